@@ -1,0 +1,76 @@
+"""What the studies share: running draws in parallel, making panels, and printing tables."""
+
+import multiprocessing
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from tqdm import tqdm
+
+import polars_cast
+
+DATA = Path(os.environ.get("CAST_DATA", Path(__file__).parents[2] / "shared"))
+NAMES = {"unit": "unit", "time": "period", "outcome": "outcome", "treated_from": "treated_from"}
+
+
+def data(folder):
+    if not (DATA / folder).is_dir():
+        raise SystemExit(
+            f"Skipped: this needs real data. Set CAST_DATA to a folder with {folder}/."
+        )
+    return DATA / folder
+
+
+def seeded(draw, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", polars_cast.PanelWarning)
+        return draw(np.random.default_rng(seed))
+
+
+def repeat(draw, draws, label):
+    """The rows that `draw(random)` returns for seeds 0, 1, …"""
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        rows = pool.map(partial(seeded, draw), range(draws), chunksize=max(1, draws // 50))
+        return pl.DataFrame(list(tqdm(rows, label, draws, leave=False)), infer_schema_length=None)
+
+
+def papers_adoption(random, n_units, n_periods):
+    """Counts of untreated periods, uniform from 0.7 T to 1.3 T; T means never treated."""
+    return np.ceil(random.uniform(0.7, 1.3, n_units) * n_periods).astype(int).clip(max=n_periods)
+
+
+def long(outcome, start, **matrices):
+    unit, period = np.indices(outcome.shape)
+    columns = {
+        "unit": unit,
+        "period": period + 1,
+        "outcome": outcome,
+        "treated_from": start[unit] + 1,
+    }
+    return pl.DataFrame({name: x.ravel() for name, x in (columns | matrices).items()})
+
+
+def covers(table, truth, prefix=""):
+    """The share of a table's intervals that hold `truth`."""
+    return table.select(
+        ((pl.col(f"{prefix}lower") <= truth) & (truth <= pl.col(f"{prefix}upper"))).mean()
+    ).item()
+
+
+def show(rows, decimals=3):
+    """Print a Markdown table."""
+    with pl.Config(
+        tbl_formatting="MARKDOWN",
+        tbl_hide_column_data_types=True,
+        tbl_hide_dataframe_shape=True,
+        tbl_rows=-1,
+        tbl_cols=-1,
+        tbl_width_chars=250,
+        fmt_str_lengths=100,
+        float_precision=decimals,
+    ):
+        print(pl.DataFrame(rows), end="\n\n", flush=True)

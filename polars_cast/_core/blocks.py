@@ -1,0 +1,85 @@
+"""A panel as blocks of units. Every step of the method is a sum of some kernel over them."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from .arrays import Bools, Floats, Ints
+from .threads import thread_map
+
+Summary = TypeVar("Summary")
+
+_BLOCK_CELLS = 2**18
+_FEWEST_BLOCK_UNITS = 256
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some units over all periods, in order of adoption."""
+
+    outcome: Floats  # (T, n), NaN where there is none
+    start: Ints  # (n,) count of untreated periods, ascending: T is never treated, 0 is left out
+    unit: Ints  # (n,) the caller's number for each unit
+    weight: Floats | None = None  # (T, n) each cell's coefficient in a weighted contrast
+    split: Ints | None = None  # (T, n) labels that divide contrasts further
+    filled: Bools | None = None  # (T, n) untreated cells whose outcome is not data
+
+    def take(self, units: slice | Ints) -> "Block":
+        arrays = vars(self).items()
+        return Block(**{name: x[..., units] for name, x in arrays if x is not None})
+
+    def restarted(self, start: Ints) -> "Block":
+        """The same units with other adoption times."""
+        return replace(self, start=start).take(np.argsort(start, kind="stable"))
+
+    def untreated(self) -> Bools:
+        return np.arange(len(self.outcome))[:, None] < self.start
+
+    def observed(self) -> Bools:
+        """The untreated cells that are data, once gaps are filled."""
+        return self.untreated() if self.filled is None else self.untreated() & ~self.filled
+
+    def cohorts(self, starts: Ints) -> Iterator[tuple[int, slice]]:
+        """For each of `starts` that occurs here, its position in `starts` and its units."""
+        low = self.start.searchsorted(starts, "left").tolist()
+        high = self.start.searchsorted(starts, "right").tolist()
+        return ((j, slice(low[j], high[j])) for j in range(len(starts)) if low[j] < high[j])
+
+
+class Blocks(Protocol):
+    """Where blocks live: in memory, on disk, or with a cluster's workers."""
+
+    def total(self, kernel: Callable[[Block], Summary]) -> Summary:
+        """Apply `kernel` to every block, and `add_up` the results."""
+
+    def transform(self, change: Callable[[Block], Block]) -> Self:
+        """These blocks, each as `change` returns it."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    blocks: Sequence[Block]
+
+    def total(self, kernel: Callable[[Block], Summary]) -> Summary:
+        return add_up(thread_map(kernel, self.blocks))
+
+    def transform(self, change: Callable[[Block], Block]) -> "InMemory":
+        return InMemory(list(thread_map(change, self.blocks)))
+
+
+def add_up(summaries: Iterable[Summary]) -> Summary:
+    """Sum with `+`, so that lists are joined; tuples are summed item by item."""
+
+    def add(left: Any, right: Any) -> Any:
+        return tuple(map(add, left, right)) if type(left) is tuple else left + right
+
+    return reduce(add, summaries)
+
+
+def block_slices(n_units: int, n_periods: int) -> list[slice]:
+    """Blocks small enough for the cache, and large enough to outweigh Python's overhead."""
+    step = max(_FEWEST_BLOCK_UNITS, _BLOCK_CELLS // n_periods)
+    return [slice(low, low + step) for low in range(0, n_units, step)]

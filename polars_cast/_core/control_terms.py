@@ -1,0 +1,78 @@
+"""The controls' part of every contrast's variance: Σ_k (load · U^a[k] error[k, t])².
+
+The (cohort, period) pairs fall into families such that no term's square spans two. A family with
+few contrasts applies each to each control. One with many sums the controls' outer products first,
+so the cost never grows as groups × cells.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .arrays import Floats, Ints, slabs
+from .contrasts import Contrasts
+from .noise import BlockNoise
+
+# How many dense multiplications cost as much as a sparse one.
+_SPARSE_COST = 16
+
+
+@dataclass(frozen=True)
+class Family:
+    cohorts: Ints  # (m,)
+    periods: Ints  # (m,)
+    groups: Ints  # (g,) the contrasts that touch it
+    loads: "csr_array[np.float64]"  # (g, m r)
+
+    @property
+    def crowded(self) -> bool:
+        width = self.loads.shape[1]
+        return self.loads.nnz > max(4 * width, width**2 / _SPARSE_COST)
+
+    def influence(self, scores: Floats, errors: Floats | float) -> Floats:
+        """(g, n) each control's term in each contrast."""
+        return self.loads @ scores * errors
+
+    def summarise(self, scores: Floats, errors: Floats | float) -> Floats:
+        """A block's share, to be added up and given to `variance`."""
+        if self.crowded:
+            products = scores * errors
+            return products @ products.T
+        terms = self.influence(scores, errors)
+        squares: Floats = np.einsum("gk,gk->g", terms, terms)
+        return squares
+
+    def variance(self, summary: Floats) -> Floats:
+        if not self.crowded:
+            return summary
+        parts = (self.loads[rows] for rows in slabs(len(self.groups), len(summary)))
+        return np.concatenate([(part @ summary * part.toarray()).sum(1) for part in parts])
+
+
+def families(contrasts: Contrasts, n_cohorts: int, *, clustered: bool) -> list[Family]:
+    loads = contrasts.loads
+    rank = loads.vector.shape[1]
+    label = contrasts.position[loads.group] if clustered else loads.period
+    order = np.argsort(label, kind="stable")
+    found = []
+    for entries in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
+        group, cell = loads.group[entries], loads.period[entries] * n_cohorts
+        cell += loads.cohort[entries]
+        cells = np.unique(cell)
+        edges = np.flatnonzero(np.concatenate([[True], group[1:] != group[:-1], [True]]))
+        columns = cells.searchsorted(cell)[:, None] * rank + np.arange(rank)
+        matrix = csr_array(
+            (loads.vector[entries].ravel(), columns.ravel(), edges * rank),
+            shape=(len(edges) - 1, len(cells) * rank),
+        )
+        found.append(Family(cells % n_cohorts, cells // n_cohorts, group[edges[:-1]], matrix))
+    return found
+
+
+def with_errors(
+    found: list[Family], noise: BlockNoise
+) -> Iterator[tuple[Family, tuple[Floats, Floats | float]]]:
+    errors = noise.control_errors([(family.cohorts, family.periods) for family in found])
+    return zip(found, errors, strict=True)

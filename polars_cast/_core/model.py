@@ -1,0 +1,113 @@
+"""The CAST predictor for each cohort and period, from the factors and the sketch alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from .arrays import Bools, Floats, Ints, invert_grams, outer, ratio, slabs
+from .blocks import Block, Blocks
+from .factors import Factors
+
+
+@dataclass(frozen=True)
+class Model:
+    """Cohort j adopts at `factors.starts[j]`; C is the controls of period t."""
+
+    factors: Factors
+    controls: Ints  # (T,) size of C
+    estimable: Bools  # (K, T)
+    slope: Floats  # (K, T, r) counterfactual[i, t] = U^a[i] · slope[j, t]
+    inverse: Floats  # (K, T, r, r) (U^a[C]ᵀ U^a[C])⁻¹, so P[i, k] = U^a[i] inverse U^a[k]ᵀ
+    carry: Floats  # (K, T, r) (V^b[:a]ᵀ V^b[:a])⁻¹ V^b[t]ᵀ, so W[s, t] = V^b[s] · carry
+
+    @staticmethod
+    def of(factors: Factors, rows: Block, controls: Ints) -> "Model":
+        """Regress the controls' upper fit on their scores. `rows` may be a sketch's."""
+        starts, upper = factors.starts, factors.upper
+        count, rank, n_periods = factors.basis.shape
+        seen = factors.project(rows)
+        fit = np.where(seen.observed, rows.outcome, 0.0) - seen.residual  # (T, m) F^b
+        cross = (seen.scores.reshape(count * rank, -1) @ fit.T).reshape(count, rank, n_periods)
+
+        unit_edges = [*rows.start.searchsorted(starts), len(rows.start)]
+        unit_grams = _range_grams(seen.scores, unit_edges)[::-1].cumsum(0)[::-1]  # [b, a]
+        period_grams = _range_grams(factors.basis, [0, *starts]).cumsum(0)  # [a, b]
+        a, b = np.triu_indices(count, 1)
+        inverses = np.zeros((2, count, count, rank, rank))
+        regular = np.zeros((2, count, count), dtype=bool)
+        inverses[:, a, b], regular[:, a, b] = invert_grams(
+            np.stack([unit_grams[b, a], period_grams[a, b]]), factors.unused[np.stack([a, b])]
+        )
+
+        estimable = regular.all(0)[:, upper] & (np.arange(n_periods) < factors.horizon)
+        inverse = inverses[0][:, upper]
+        slope = np.einsum("jtpq,jqt->jtp", inverse, cross)
+        carry = np.einsum("jtpq,tq->jtp", inverses[1][:, upper], factors.upper_basis)
+        return Model(factors, controls, estimable, slope, inverse, carry)
+
+    def without_filled_controls(self, blocks: Blocks) -> "Model":
+        """Take the weights P over observed controls: a filled cell brings no information."""
+        grams, controls = blocks.total(partial(_observed_grams, self))
+        inverse, regular = invert_grams(grams, self.factors.unused[:, None])
+        estimable = self.estimable & regular & (controls > self.factors.rank)
+        return replace(self, controls=controls, estimable=estimable, inverse=inverse)
+
+    def cohorts(self, block: Block) -> Iterator[tuple[int, slice]]:
+        """The block's treated cohorts that have a period with enough controls."""
+        return block.cohorts(self.factors.starts[:-1])
+
+    def treated_periods(self, j: int) -> slice:
+        return slice(int(self.factors.starts[j]), self.factors.horizon)
+
+    def control_sums(self, scores: Floats, weights: Floats) -> Floats:
+        """Σ_k weights[t, k] x[k]ᵀ x[k] for scores x (K, r, n) and weights (T, n): (K, T, r, r)."""
+        count, rank, n = scores.shape
+        periods = self.treated_periods(0)
+        sums = np.zeros((count, len(weights), rank * rank))
+        for cohorts in slabs(count - 1, rank * rank * n):
+            products = outer(scores[cohorts])
+            flat = products.reshape(-1, n) @ weights[periods].T
+            sums[cohorts, periods] = flat.reshape(len(products), rank * rank, -1).mT
+        return sums.reshape(count, -1, rank, rank)
+
+    def sandwich(self, middle: Floats) -> Floats:
+        return self.inverse @ middle @ self.inverse
+
+    def own_weights(self, j: int, periods: slice) -> Floats:
+        """Wᵀ (P, a): how an error in each of its own pre-periods moves a unit's counterfactual."""
+        factors = self.factors
+        later = slice((j + 1) * factors.rank, None)
+        bases = factors.basis.reshape(-1, len(self.controls))[later, : factors.starts[j]]
+        return factors.in_upper_slot(self.carry[j, periods], periods)[:, later] @ bases
+
+    def loading_variance(self, j: int, observed: Bools) -> tuple[Floats, float]:
+        """What gaps (a, n) in cohort j's pre-periods cost.
+
+        Gives the factor (n,) by which each unit's gaps raise the variance that its estimated
+        loadings add to a forecast, and that variance without gaps, per unit of noise variance.
+        """
+        factors, periods = self.factors, self.treated_periods(j)
+        basis = factors.basis[j, :, : factors.starts[j]]
+        overlap = factors.basis[:, :, : factors.starts[j]] @ basis.T  # (K, r, r) V^b[:a]ᵀ V^a
+        ahead = np.einsum("tp,tpq->tq", self.carry[j, periods], overlap[factors.upper[periods]])
+        directions = ahead.T @ ahead / len(ahead)  # (r, r) mean over t of V^aᵀ W[:, t] squared
+        grams = (outer(basis) @ observed).T.reshape(-1, factors.rank, factors.rank)
+        # The ridge turns a direction that the unit never shows into a very wide interval.
+        inverses = np.linalg.inv(grams + 1e-9 * np.eye(factors.rank))
+        complete = np.trace(directions)
+        factor = ratio((inverses * directions).sum((1, 2)), complete, otherwise=1.0)
+        return np.where(observed.all(0), 1.0, factor), float(complete)
+
+
+def _range_grams(x: Floats, edges: list[int]) -> Floats:
+    """x xᵀ over each range of columns: (K, r, m) → (ranges, K, r, r)."""
+    return np.stack([x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)])
+
+
+def _observed_grams(model: Model, block: Block) -> tuple[Floats, Ints]:
+    seen = model.factors.project(block)
+    weights = seen.observed.astype(np.float64)
+    return model.control_sums(seen.scores, weights), seen.observed.sum(1)

@@ -1,0 +1,186 @@
+"""`robust` inference: errors measured by forecasting the controls as if they were treated.
+
+With e[k, t] = Y[k, t] − U^a[k] · slope[a, t] and h[k] the leverage of control k,
+
+    variance[i, t] = size[i] · scale[a, t] + Σ_k (P[i, k] e[k, t] / (1 − h[k]))²
+
+These errors are at the treated cells' own horizon, so they carry drift, autocorrelation and
+omitted factors. `scale` matches e² to what the sizes predict of it, (1 − 2h) size + Σ P² size.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import partial
+
+import numpy as np
+
+from .arrays import Floats, Ints, complement, outer, quadratic, ratio
+from .blocks import Block, Blocks
+from .model import Model
+from .sizes import Sizes, shrink
+
+# Pseudo-observations to try: from trusting each unit's own past to treating all units alike.
+_PRIORS = np.geomspace(0.01, 1000, 11)
+_PROBES = 24
+
+
+class RobustNoise:
+    clustered = True
+
+    def __init__(self, model: Model, blocks: Blocks, cohort_sizes: Ints) -> None:
+        self.model = model
+        self.freedom = np.maximum(model.controls - model.factors.rank, 1).astype(np.float64)
+        self.sizes = Sizes.of(model, blocks)
+        self.prior = _best_prior(self.sizes, blocks, cohort_sizes)
+        squares, count, middle = blocks.total(partial(_moments, self))
+        self.scale = ratio(squares, count)  # (K, T)
+        self.middle = model.sandwich(middle)
+        self.roots: list[Floats] = []  # per cohort (P, P): root rootᵀ is a unit's covariance
+
+    def of(self, block: Block) -> "_Forecasts":
+        return _Forecasts(self, block)
+
+    def across_periods(self, blocks: Blocks) -> "RobustNoise":
+        ready = copy(self)
+        ready.roots = [
+            _correlation_root(ratio(products, count))
+            * np.sqrt(self.scale[j, self.model.treated_periods(j), None])
+            for j, (products, count) in enumerate(blocks.total(partial(_products, self)))
+        ]
+        return ready
+
+
+class _Forecasts:
+    shared = None
+
+    def __init__(self, noise: RobustNoise, block: Block) -> None:
+        self._noise, self._model, self._block = noise, noise.model, block
+        self._seen = noise.model.factors.project(block)
+        self.scores = self._seen.scores
+        raw, self._freedom = noise.sizes.measure(self._seen)
+        self._size = shrink(raw, 1.0, self._freedom, noise.prior)  # (K, n)
+        self._full_freedom = noise.sizes.full_freedom
+
+    def own_variance(self, j: int, units: slice) -> Floats:
+        return self._noise.scale[j, self._model.treated_periods(j), None] * self._own_size(j, units)
+
+    def own_sources(self, j: int, units: slice) -> tuple[Floats, Floats]:
+        root, scale = self._noise.roots[j], np.sqrt(self._own_size(j, units))
+        return root, np.broadcast_to(scale, (len(root), len(scale)))
+
+    def control_errors(
+        self, families: Sequence[tuple[Ints, Ints]]
+    ) -> Iterator[tuple[Floats, float]]:
+        factors, n = self._model.factors, len(self._block.start)
+        spans = factors.horizon - factors.starts
+        offsets = np.cumsum(spans) - spans
+        left_out = np.zeros((spans.sum(), n))  # e / (1 − h), cohort after cohort
+        for j, units, errors, leverage in self.errors():
+            left_out[offsets[j] : offsets[j] + len(errors), units] = errors / complement(leverage)
+        for cohorts, periods in families:
+            products = self.scores[cohorts]
+            products *= left_out[offsets[cohorts] + periods - factors.starts[cohorts], None]
+            yield products.reshape(-1, n), 1.0
+
+    def errors(self) -> Iterator[tuple[int, slice, Floats, Floats]]:
+        """Per cohort: the block's controls, and their e and h (P, m), 0 where not observed."""
+        model, block = self._model, self._block
+        for j, start in enumerate(model.factors.starts[:-1]):
+            units = slice(int(block.start.searchsorted(start, "right")), None)
+            periods = slice(start, min(model.factors.horizon, block.start[-1]))
+            if periods.start >= periods.stop:
+                return
+            scores, observed = self.scores[j, :, units], self._seen.observed[periods, units]
+            errors = block.outcome[periods, units] - model.slope[j, periods] @ scores
+            leverage = quadratic(model.inverse[j, periods], scores)
+            yield j, units, np.where(observed, errors, 0.0), leverage
+
+    def standardised(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
+        """Per cohort: the controls, and (P, m) their e / (1 − h), squared z, and weight."""
+        noise = self._noise
+        for j, units, errors, leverage in self.errors():
+            start = self._model.factors.starts[j]
+            periods = slice(start, start + len(errors))
+            inverse, full = self._model.inverse[j, periods], self._full_freedom[j]
+            spread = shrink(noise.sizes.spread[j, periods], inverse, full, noise.prior)
+            others = quadratic(spread, self.scores[j, :, units])
+            expected = _expected_square(self._size[j, units], leverage, others)
+            # Filled pre-periods make a control's forecast less of a forecast, so it counts less.
+            weight = self._seen.observed[periods, units] * (self._freedom[j, units] / full + 1e-6)
+            yield j, units, errors / complement(leverage), errors**2 / expected, weight
+
+    def _own_size(self, j: int, units: slice) -> Floats:
+        size: Floats = self._size[j, units]
+        if self._block.filled is None:
+            return size
+        observed = self._seen.observed[: self._model.factors.starts[j], units]
+        penalty, complete = self._model.loading_variance(j, observed)
+        return size * (1 + penalty * complete) / (1 + complete)
+
+
+def _expected_square(size: Floats, leverage: Floats, others: Floats) -> Floats:
+    """E e² up to scale. The floor is the control's own share of it, which `others` includes."""
+    return np.maximum((1 - 2 * leverage) * size + others, complement(leverage) ** 2 * size)
+
+
+def _best_prior(sizes: Sizes, blocks: Blocks, cohort_sizes: Ints) -> float:
+    """The shrinkage under which sizes best predict the controls' squared forecast errors."""
+    cells = np.cumsum(sizes.model.estimable * cohort_sizes[:, None])
+    probes = np.unique(cells.searchsorted((np.arange(_PROBES) + 0.5) / _PROBES * cells[-1]))
+    cohorts, periods = np.unravel_index(probes, sizes.model.estimable.shape)
+    logs, squares = blocks.total(partial(_likelihood_terms, sizes, cohorts, periods))
+    # The normal likelihood, with each probe's scale profiled out.
+    loss = logs + sizes.model.controls[periods] * np.log(squares + np.finfo(np.float64).tiny)
+    return float(_PRIORS[np.argmin(loss.sum(1))])
+
+
+def _likelihood_terms(
+    sizes: Sizes, cohorts: Ints, periods: Ints, block: Block
+) -> tuple[Floats, Floats]:
+    model, priors = sizes.model, _PRIORS[:, None]
+    seen = model.factors.project(block)
+    (raw, freedom), full = sizes.measure(seen), sizes.full_freedom
+    logs, squares = np.zeros((2, len(_PRIORS), len(cohorts)))
+    for probe, (j, t) in enumerate(zip(cohorts, periods, strict=True)):
+        units = np.flatnonzero(seen.observed[t])
+        scores = seen.scores[j][:, units]
+        errors = block.outcome[t, units] - model.slope[j, t] @ scores
+        leverage, others = quadratic(np.stack([model.inverse[j, t], sizes.spread[j, t]]), scores)
+        size = shrink(raw[j, units], 1.0, freedom[j, units], priors)  # (priors, m)
+        expected = _expected_square(size, leverage, shrink(others, leverage, full[j], priors))
+        logs[:, probe], squares[:, probe] = np.log(expected).sum(1), 1 / expected @ errors**2
+    return logs, squares
+
+
+def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:
+    model, forecasts = noise.model, noise.of(block)
+    squares, count = np.zeros((2, *model.estimable.shape))
+    middle = np.zeros_like(model.inverse)
+    for j, units, left_out, z_squared, weight in forecasts.standardised():
+        periods = slice(model.factors.starts[j], model.factors.starts[j] + len(weight))
+        squares[j, periods] = np.einsum("tk,tk->t", z_squared, weight)
+        count[j, periods] = weight.sum(1)
+        sums = left_out**2 @ outer(forecasts.scores[j, :, units]).T
+        middle[j, periods] = sums.reshape(-1, *middle.shape[2:])
+    return squares, count, middle
+
+
+def _products(noise: RobustNoise, block: Block) -> tuple[Floats, ...]:
+    """Per cohort (2, P, P): Σ z zᵀ over the controls that two periods share, and their count."""
+    factors = noise.model.factors
+    sums = tuple(np.zeros((2, span, span)) for span in factors.horizon - factors.starts[:-1])
+    for j, _, left_out, z_squared, weight in noise.of(block).standardised():
+        root = np.sqrt(weight)
+        z = np.copysign(np.sqrt(z_squared), left_out) * root
+        sums[j][:, : len(z), : len(z)] = z @ z.T, root @ root.T
+    return sums
+
+
+def _correlation_root(covariance: Floats) -> Floats:
+    """A square root of the nearest valid correlation: pairwise covariances need not be one."""
+    deviation = np.sqrt(np.diag(covariance))
+    correlation = ratio(covariance, np.outer(deviation, deviation)).clip(-1, 1)
+    np.fill_diagonal(correlation, 1.0)
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(values.clip(min=0))
+    return ratio(root, np.linalg.norm(root, axis=1, keepdims=True))

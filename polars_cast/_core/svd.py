@@ -1,0 +1,47 @@
+"""The leading singular values and vectors of a matrix."""
+
+import numpy as np
+
+from .arrays import Floats
+
+_DENSE_UP_TO = 64  # a short side below which LAPACK beats iterating
+_SPARE_VECTORS = 5
+_TOLERANCE = 1e-12
+_ROUNDING = 16 * np.finfo(np.float64).eps
+_ROUGH_STEPS = 6
+
+
+def leading_svd(
+    matrix: Floats, rank: int, guess: Floats | None = None, *, rough: bool = False
+) -> tuple[Floats, Floats]:
+    """Singular values (p,) and left vectors (p, a) of an (a, m) matrix, for some p ≥ rank.
+
+    The first `rank` are as exact as LAPACK's, unless `rough`: then a few steps must do, which is
+    enough for any component that stands clear of the noise. The vectors returned for a similar
+    matrix make a good `guess`.
+    """
+    width = rank + _SPARE_VECTORS
+    if min(matrix.shape) > max(_DENSE_UP_TO, 3 * width):
+        if guess is None or len(guess) != width:
+            guess = np.random.default_rng(0).standard_normal((width, len(matrix)))
+        # An eighth of the short side in steps costs about as much as the dense decomposition.
+        steps = _ROUGH_STEPS if rough else min(matrix.shape) // 8
+        values, vectors, converged = _iterate(matrix, rank, guess[:, : len(matrix)], steps)
+        if converged or rough:
+            return values, vectors
+    left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return values[:width], left.T[:width]
+
+
+def _iterate(matrix: Floats, rank: int, vectors: Floats, steps: int) -> tuple[Floats, Floats, bool]:
+    """Subspace iteration. Each half-step is orthonormalised, so the matrix is never squared."""
+    image = vectors @ matrix  # (p, m)
+    for _ in range(steps):
+        right = np.linalg.qr(image.T).Q  # (m, p)
+        left, values, rotation = np.linalg.svd(matrix @ right, full_matrices=False)
+        image = left.T @ matrix
+        # M v = σ u holds by construction; the triple has converged once Mᵀ u = σ v does too.
+        misfit = image[:rank] - values[:rank, None] * (rotation[:rank] @ right.T)
+        if np.linalg.norm(misfit) <= _TOLERANCE * values[rank - 1] + _ROUNDING * values[0]:
+            return values, left.T, True
+    return values, left.T, False

@@ -1,0 +1,73 @@
+"""The package's error and warning, and how they name things and reach the user."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+MOST_EXAMPLES = 5
+
+
+class PanelError(ValueError):
+    """The input cannot be estimated as it is. The message gives the cause and the cure."""
+
+
+class PanelWarning(UserWarning):
+    """Part of the input was filled in or left out."""
+
+
+def show(value: object) -> str:
+    """A value as a message quotes it."""
+    if isinstance(value, tuple):
+        return show(value[0]) if len(value) == 1 else f"({', '.join(map(show, value))})"
+    if isinstance(value, str):
+        return repr(value if len(value) <= 60 else value[:59] + "…")
+    return "null" if value is None else str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@dataclass(frozen=True)
+class Offenders:
+    """How many things are at fault, and the first few by name."""
+
+    noun: str
+    count: int
+    examples: tuple[str, ...]
+
+    @staticmethod
+    def of(noun: str, count: int, names: Iterable[str]) -> "Offenders":
+        return Offenders(noun, count, tuple(islice(names, MOST_EXAMPLES)))
+
+    def __add__(self, other: "Offenders") -> "Offenders":
+        return Offenders.of(self.noun, self.count + other.count, self.examples + other.examples)
+
+    def __str__(self) -> str:
+        more = ", …" if self.count > len(self.examples) else ""
+        return f"{counted(self.count, self.noun)} ({', '.join(self.examples)}{more})"
+
+
+@dataclass(frozen=True)
+class Caller:
+    """The user's line. A lazy query runs later and on another thread, so it is noted early."""
+
+    filename: str
+    line: int
+    module: str
+
+    @staticmethod
+    def here() -> "Caller":
+        frame = inspect.currentframe()
+        while frame is not None:
+            module = frame.f_globals.get("__name__", "")
+            if module.partition(".")[0] not in ("polars_cast", "polars", "pandas", "contextlib"):
+                return Caller(frame.f_code.co_filename, frame.f_lineno, module)
+            frame = frame.f_back
+        return Caller("<unknown>", 0, "polars_cast")
+
+    def warn(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            warnings.warn_explicit(message, PanelWarning, self.filename, self.line, self.module)

@@ -1,0 +1,189 @@
+"""Tell the user what an estimate filled in, left out, or could not do at all."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import polars as pl
+
+from ._core.arrays import Ints
+from ._core.blocks import Block, Blocks, add_up
+from ._core.estimate import MOST_MODEL_NUMBERS, Estimate, UnfittableError
+from ._core.fill import MOST_STEPS
+from ._errors import MOST_EXAMPLES, Offenders, PanelError, counted, show
+from ._options import Options
+from ._panel.columns import Columns
+from ._panel.panel import Panel
+
+
+class Status(IntEnum):
+    """What became of a unit."""
+
+    USED = 0
+    FILLED = 1
+    ALWAYS_TREATED = 2
+    FEW_PRE_PERIODS = 3
+    DROPPED = 4
+    TOO_SPARSE = 5
+
+    @property
+    def label(self) -> str:
+        return {
+            Status.FEW_PRE_PERIODS: "too few pre-periods",
+            Status.DROPPED: "dropped for gaps",
+            Status.TOO_SPARSE: "too sparse to fill",
+        }.get(self, self.name.lower().replace("_", " "))
+
+
+def unit_status(panel: Panel, filled: Blocks, rank: int) -> Ints:
+    """(N,) `filled` holds the panel's blocks once their gaps are filled."""
+    status = np.where(panel.gaps > 0, Status.FILLED, Status.USED)
+    if panel.has_gaps:
+        status[np.concatenate(filled.total(_left_out))] = Status.TOO_SPARSE
+    status[panel.start <= rank] = Status.FEW_PRE_PERIODS
+    status[(panel.start == 0) & (panel.gaps > 0)] = Status.DROPPED
+    status[panel.adoption == 0] = Status.ALWAYS_TREATED
+    return status
+
+
+def _left_out(block: Block) -> list[Ints]:
+    return [block.unit[block.start == 0]]
+
+
+@dataclass(frozen=True)
+class UnitFindings:
+    """Findings about the units of a panel, or of a part of one; parts add up."""
+
+    units: dict[Status, Offenders]
+    filled_cells: int
+
+    @staticmethod
+    def of(panel: Panel, status: Ints) -> "UnitFindings":
+        found = {
+            Status(code): panel.rows.units.offenders(np.flatnonzero(status == code))
+            for code in np.unique(status[status != Status.USED])
+        }
+        return UnitFindings(found, int(panel.gaps[status == Status.FILLED].sum()))
+
+    def __add__(self, other: "UnitFindings") -> "UnitFindings":
+        units = {
+            status: add_up(part[status] for part in (self.units, other.units) if status in part)
+            for status in sorted(self.units | other.units)
+        }
+        return UnitFindings(units, self.filled_cells + other.filled_cells)
+
+
+def notes(
+    columns: Columns, periods: pl.Series, estimate: Estimate, findings: UnitFindings
+) -> dict[str, str]:
+    """One message for each cause."""
+    rank, treatment, outcome = estimate.rank, columns.treatment, columns.outcome
+    lower = "A lower `rank` may keep them." if rank > 1 else "They need more history."
+    wording = {
+        Status.FILLED: (
+            f"{outcome} is missing in {counted(findings.filled_cells, 'untreated cell')} of",
+            "They were filled from the low-rank fit, and the standard errors allow for it. "
+            'Pass missing="drop" or "raise" to do otherwise.',
+        ),
+        Status.ALWAYS_TREATED: (
+            f"{treatment} leaves no untreated period to",
+            "Always-treated units are left out, with null effects. If the value is a code for "
+            "never treated, pass it as `never_treated`.",
+        ),
+        Status.FEW_PRE_PERIODS: (
+            f"{treatment} leaves no more pre-periods than the rank, {rank}, to",
+            f"They are left out, with null effects. {lower}",
+        ),
+        Status.DROPPED: (
+            f"{outcome} is missing in untreated periods of",
+            'They were dropped, with null effects. Pass missing="fill" to keep them.',
+        ),
+        Status.TOO_SPARSE: (
+            f"{outcome} has no more untreated values than the rank, {rank}, for",
+            f"They are too sparse to fill and are left out, with null effects. {lower}",
+        ),
+    }
+    found = {
+        status.name: f"{wording[status][0]} {units}. {wording[status][1]}"
+        for status, units in findings.units.items()
+    }
+    return found | dict(_period_notes(columns, periods, estimate))
+
+
+def _period_notes(
+    columns: Columns, periods: pl.Series, estimate: Estimate
+) -> Iterator[tuple[str, str]]:
+    def named(indices: Ints) -> Offenders:
+        first = (show(periods[int(t)]) for t in indices[:MOST_EXAMPLES])
+        return Offenders.of("period", len(indices), first)
+
+    model, rank, period = estimate.model, estimate.rank, np.arange(len(periods))
+    starts, few = model.factors.starts, model.controls <= rank
+    if len(lost := np.flatnonzero(few & (period >= starts[0]))):
+        message = (
+            f"{columns.time} has {named(lost)} with no more controls than the rank, {rank}. "
+            "Effects there are null. They need more units that are still untreated."
+        )
+        yield "controls", message
+    singular = (period >= starts[:, None]) & ~few & ~model.estimable
+    if len(lost := np.flatnonzero(singular.any(0))):
+        message = (
+            f"{columns.time} has {named(lost)} in which some effects are null: the controls, or a "
+            f"cohort's pre-periods, do not show all {rank} factors. Try a lower `rank`."
+        )
+        yield "singular", message
+    if estimate.filler is not None and not estimate.filler.converged:
+        message = (
+            f"Filling the gaps in {columns.outcome} did not converge in {MOST_STEPS} steps, so "
+            'the estimates may be off. Try a lower `rank`, or missing="drop".'
+        )
+        yield "convergence", message
+
+
+def merge_notes(by_group: Iterable[tuple[str, dict[str, str]]]) -> list[str]:
+    """One message for each cause, however many groups it arose in."""
+    causes: dict[str, list[tuple[str, str]]] = {}
+    for group, found in by_group:
+        for cause, message in found.items():
+            causes.setdefault(cause, []).append((group, message))
+    merged = []
+    for (group, message), *others in causes.values():
+        likewise = Offenders.of("other group", len(others), (name for name, _ in others))
+        merged.append(in_group(group, message) + (f" Likewise in {likewise}." if others else ""))
+    return merged
+
+
+def in_group(group: str, message: str) -> str:
+    return f"In group {group}: {message}" if group else message
+
+
+def estimate_or_explain(
+    blocks: Blocks, columns: Columns, options: Options, *, treated: bool, gaps: bool
+) -> Estimate:
+    treatment = columns.treatment
+    if not treated:
+        raise PanelError(
+            f"No unit is treated: {treatment} marks no treatment within the periods of "
+            f"{columns.time}. Check that it is the right column, and on the same scale as time."
+        )
+    try:
+        estimate = Estimate.of(blocks, options.fixed_rank, options.inference, gaps=gaps)
+    except UnfittableError as error:
+        cause, rank = error.cause, error.rank
+    else:
+        return estimate
+    lower = " Or try a lower `rank`." if rank > 1 else ""
+    dropped = ' missing="drop" may have dropped them.' if options.missing == "drop" else ""
+    reason = {
+        "history": f"no treated unit has more observed pre-periods than the rank, {rank}.{dropped} "
+        f"Check {treatment} and {columns.outcome}; a 0/1 flag goes in `treated`.{lower}",
+        "controls": f"no treated period has more controls than the rank, {rank}.{dropped} The "
+        f"method needs units that adopt later or never: check {treatment} and its code for never "
+        f"treated.{lower}",
+        "singular": f"the controls, or the pre-periods, do not show all {rank} factors of "
+        f"{columns.outcome}. Check that it varies there.{lower}",
+        "size": f"cohorts × periods × rank² is over the limit of {MOST_MODEL_NUMBERS:,}. Use "
+        f"coarser periods, or round {treatment} to fewer dates.{lower}",
+    }[cause]
+    raise PanelError(f"Nothing can be estimated: {reason}")

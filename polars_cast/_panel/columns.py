@@ -1,0 +1,144 @@
+"""Which columns play which part, settled from the schema alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import polars as pl
+
+from .._errors import PanelError, show
+from .._options import Column, ColumnList
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A column or expression of the user's."""
+
+    role: str  # the argument that gave it
+    name: str  # what the user calls it
+    key: str  # what we call it, which no other source shares
+    expr: pl.Expr
+    plain: bool  # whether it is a column as it stands
+
+    @staticmethod
+    def of(role: str, column: Column, schema: pl.Schema, number: int = 0) -> "Source":
+        key = f"__cast_{role}_{number}"
+        if not isinstance(column, str | pl.Expr):
+            raise PanelError(f"`{role}` must be a column name or an expression; got {column!r}.")
+        if isinstance(column, str):
+            _check_known(role, column, schema)
+            # By position, because pl.col reads "*" and "^…$" as patterns.
+            name, dtype, expr = column, schema[column], pl.nth(schema.names().index(column))
+        else:
+            (name, dtype), expr = _output(role, column, schema), column
+        if dtype == pl.Object:
+            raise PanelError(f"`{role}` column {name!r} holds Python objects. Convert it to text.")
+        return Source(role, name, key, expr.alias(key), isinstance(column, str))
+
+    @staticmethod
+    def several(role: str, columns: ColumnList | None, schema: pl.Schema) -> tuple["Source", ...]:
+        if columns is None:
+            return ()
+        listed = (
+            [columns] if isinstance(columns, str) or not isinstance(columns, Sequence) else columns
+        )
+        return tuple(Source.of(role, column, schema, i) for i, column in enumerate(listed))
+
+    def __str__(self) -> str:
+        return f"`{self.role}` column {self.name!r}"
+
+    @property
+    def code(self) -> str:
+        """How a suggested cure refers to it."""
+        return f"pl.col({self.name!r})"
+
+
+@dataclass(frozen=True)
+class Columns:
+    unit: tuple[Source, ...]
+    time: Source
+    outcome: Source
+    treatment: Source  # its role is "treated_from" or "treated"
+    weights: Source | None
+    over: tuple[Source, ...]
+
+    @staticmethod
+    def of(
+        schema: pl.Schema,
+        unit: ColumnList,
+        time: Column,
+        outcome: Column,
+        treated_from: Column | None,
+        treated: Column | None,
+        weights: Column | None,
+        over: ColumnList | None = None,
+    ) -> "Columns":
+        if treated_from is not None and treated is None:
+            role, treatment = "treated_from", treated_from
+        elif treated is not None and treated_from is None:
+            role, treatment = "treated", treated
+        else:
+            raise PanelError(
+                "Give exactly one of `treated_from` (each unit's first treated period) "
+                "and `treated` (a true/false or 0/1 column)."
+            )
+        units = Source.several("unit", unit, schema)
+        if not units:
+            raise PanelError("`unit` must name at least one column.")
+        return Columns(
+            units,
+            Source.of("time", time, schema),
+            Source.of("outcome", outcome, schema),
+            Source.of(role, treatment, schema),
+            None if weights is None else Source.of("weights", weights, schema),
+            Source.several("over", over, schema),
+        )
+
+    @property
+    def sources(self) -> list[Source]:
+        weights = [] if self.weights is None else [self.weights]
+        return [*self.unit, self.time, self.outcome, self.treatment, *weights, *self.over]
+
+    @property
+    def unit_label(self) -> str:
+        return show(tuple(source.name for source in self.unit))
+
+
+def evaluate(frame: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
+    """The sources' values under their keys, one for each row of the frame."""
+    if all(source.plain for source in sources):
+        return pl.DataFrame([frame.get_column(s.name).alias(s.key) for s in sources])
+    return frame.with_columns(s.expr for s in sources).select(s.key for s in sources)
+
+
+def _output(role: str, expr: pl.Expr, schema: pl.Schema) -> tuple[str, pl.DataType]:
+    try:
+        outputs = pl.LazyFrame(schema=schema).select(expr).collect_schema()
+    except pl.exceptions.PolarsError as error:
+        for name in expr.meta.root_names():
+            _check_known(role, name, schema)
+        raise PanelError(f"The expression for `{role}` is not valid here: {error}") from error
+    if len(outputs) != 1:
+        raise PanelError(f"The expression for `{role}` must give one column, not {len(outputs)}.")
+    return next(iter(outputs.items()))
+
+
+def _check_known(role: str, name: str, schema: pl.Schema) -> None:
+    if name in schema:
+        return
+    by_folded = {known.strip().casefold(): known for known in schema}
+    nearest = get_close_matches(name.strip().casefold(), by_folded, n=3, cutoff=0.5)
+    if len(schema) == 1:
+        hint = (
+            f"The frame's only column is {show(schema.names()[0])}: if it was read from a file, "
+            "check the reader's `separator`, `encoding` and `skip_rows`."
+        )
+    elif nearest:
+        hint = f"Did you mean {' or '.join(show(by_folded[match]) for match in nearest)}?"
+    else:
+        listed = ", ".join(map(show, schema.names()[:10])) + (", …" if len(schema) > 10 else "")
+        hint = (
+            f"The columns are {listed or 'none'}. If those are not the file's header, "
+            "check the reader's `skip_rows` and `encoding`."
+        )
+    raise PanelError(f"`{role}` column {name!r} is not in the frame. {hint}")

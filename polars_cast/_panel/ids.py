@@ -1,0 +1,78 @@
+"""Identify units, and other groups of rows, by the values of one or more columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Bools, Ints
+from .._errors import MOST_EXAMPLES, Offenders, PanelError, show
+from .codes import encode, is_text, renumber
+from .columns import Source
+
+
+class Ids(NamedTuple):
+    table: pl.DataFrame  # the distinct ids, sorted, under the user's column names
+    codes: Ints  # one for each row
+
+    @staticmethod
+    def of(data: pl.DataFrame, sources: Sequence[Source]) -> "Ids":
+        if len({source.name for source in sources}) < len(sources):
+            raise PanelError(
+                f"`{sources[-1].role}` repeats a column's name. Drop it, or give an alias."
+            )
+        values, codes = encode(data[sources[0].key])
+        table = values.alias(sources[0].name).to_frame()
+        for source in sources[1:]:
+            values, more = encode(data[source.key])
+            present, codes = renumber(codes * len(values) + more, table.height * len(values))
+            earlier, latest = np.divmod(present, len(values))
+            table = table[earlier].with_columns(values.gather(latest).alias(source.name))
+        return Ids(table, codes)
+
+    def take(self, rows: Ints) -> "Ids":
+        present, codes = renumber(self.codes[rows], self.table.height)
+        return Ids(self.table[present], codes)
+
+    def blank(self) -> Bools:
+        """(columns, ids) where an id is null, NaN or empty text."""
+        return np.array([is_blank(column) for column in self.table])
+
+    def name(self, code: int) -> str:
+        return show(self.table.row(int(code)))
+
+    def offenders(self, codes: Ints) -> Offenders:
+        return Offenders.of("unit", len(codes), map(self.name, codes[:MOST_EXAMPLES]))
+
+    def check_spelling(self, role: str) -> None:
+        """Refuse ids that are probably one id typed in two ways."""
+        if not any(map(is_text, self.table)):
+            return
+        folded = pl.DataFrame([fold(column) for column in self.table])
+        if folded.n_unique() == folded.height:
+            return
+        twins = np.flatnonzero(folded.is_duplicated().to_numpy())
+        first = folded.row(int(twins[0]))
+        second = next(code for code in twins[1:] if folded.row(int(code)) == first)
+        raise PanelError(
+            f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
+            f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
+            f"If they are the same, pass {role}=pl.col(...).str.strip_chars().str.to_lowercase(); "
+            f'if not, pass {role}=pl.col(...).rank("dense").'
+        )
+
+
+def fold(column: pl.Series) -> pl.Series:
+    """Text without case or outer spaces; anything else as it is."""
+    return (
+        column.cast(pl.String).str.strip_chars().str.to_lowercase() if is_text(column) else column
+    )
+
+
+def is_blank(column: pl.Series) -> Bools:
+    if is_text(column):
+        return (column.cast(pl.String).str.strip_chars() == "").fill_null(True).to_numpy()
+    if column.dtype.is_float():
+        return np.isnan(column.cast(pl.Float64).to_numpy())
+    return column.is_null().to_numpy() if column.null_count() else np.zeros(len(column), dtype=bool)

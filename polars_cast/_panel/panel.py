@@ -1,0 +1,177 @@
+"""Lay one panel's rows out as units × periods, in blocks for the core."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Bools, Floats, Ints
+from .._core.blocks import Block, InMemory, block_slices
+from .._core.threads import thread_map
+from .._errors import MOST_EXAMPLES, Offenders, PanelError
+from .._options import Options
+from .codes import renumber
+from .columns import Columns, Source
+from .ids import Ids
+from .periods import too_fine
+from .reading import Reading, Rows
+from .treatment import adoption_from_dates, adoption_from_flags
+
+MOST_CELLS = 2_000_000_000
+_CELLS_PER_ROW = 20  # past this, and past _FEW_CELLS, a panel is too sparse to be one
+_FEW_CELLS = 100_000
+# Within these, no product of squares overflows or underflows.
+_LARGEST, _SMALLEST = 1e60, 1e-60
+_ABSENT = -1
+
+
+@dataclass(frozen=True)
+class Panel:
+    columns: Columns
+    rows: Rows  # with `period` counting this panel's own periods
+    periods: pl.Series  # (T,)
+    grid: Ints  # (N, T) each cell's position in `rows`, or _ABSENT
+    adoption: Ints  # (N,) first treated period; T for never
+    start: Ints  # (N,) the same less anticipation; 0 for a unit that `missing` dropped
+    gaps: Ints  # (N,) untreated cells without an outcome
+    blocks: InMemory
+
+    @staticmethod
+    def of(rows: Rows, reading: Reading, options: Options, *, whole: bool = True) -> "Panel":
+        """A part of a panel, not `whole`, keeps the periods that only other parts have."""
+        columns, periods = reading.columns, reading.calendar.labels
+        rows.units.check_spelling("unit")
+        present, period = np.arange(len(periods)), rows.period
+        if whole and rows.index is not None:
+            present, period = renumber(period, len(periods))
+            periods = periods.gather(present)
+        grid = _grid(columns, rows.units, period, periods)
+        adoption = present.searchsorted(_adoption(rows, reading))
+        rows, n_periods = replace(rows, period=period), len(periods)
+        early = min(options.anticipation, n_periods)
+        start = np.where(adoption < n_periods, (adoption - early).clip(min=0), n_periods)
+
+        def block(units: Ints) -> Block:
+            cells = np.ascontiguousarray(grid[units].T)
+            weight = None if rows.weight is None else _gather(rows.weight, cells)
+            return Block(_gather(rows.outcome, cells), start[units], units, weight)
+
+        order = np.argsort(start, kind="stable")
+        blocks = InMemory(list(thread_map(block, [order[s] for s in block_slices(*grid.shape)])))
+        gaps = np.empty_like(start)
+        gaps[order] = np.concatenate(blocks.total(_count_gaps))
+        panel = Panel(columns, rows, periods, grid, adoption, start, gaps, blocks)
+        panel.check_magnitude(columns.outcome, rows.outcome)
+        if columns.weights is not None and rows.weight is not None:
+            panel.refuse(
+                columns.weights, rows.weight < 0, "is negative", "Weights must be 0 or more."
+            )
+            panel.check_weights(columns.weights, rows.weight)
+        return panel._without_gaps(options) if options.missing != "fill" and gaps.any() else panel
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.gaps[self.start > 0].any())
+
+    def spread(self, values: Ints | Floats, block: Block) -> np.ndarray:
+        """A value for each of `rows`, as a block's matrix (T, n). Absent cells hold any value."""
+        return values[self.grid[block.unit].T]
+
+    def treated_rows(self) -> Bools:
+        """The rows that would count in an effect, if it can be estimated."""
+        start = self.start[self.rows.units.codes]
+        return (self.rows.period >= start) & (start > 0) & ~np.isnan(self.rows.outcome)
+
+    def check_weights(self, source: Source, weights: Floats) -> None:
+        self.check_magnitude(source, weights)
+        if (null := np.isnan(weights)).any():
+            cure = f"Give every treated row one, or leave such rows out with {source.code}.fill_null(0)."
+            self.refuse(source, null & self.treated_rows(), "is null", cure)
+
+    def check_magnitude(self, source: Source, values: Floats) -> None:
+        largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+        if largest > _LARGEST:
+            cure = "Make them null, or correct them: the log of 0 and division by 0 are infinite."
+            self.refuse(source, np.isinf(values), "is infinite", cure)
+            self.refuse(source, np.abs(values) > _LARGEST, f"is beyond ±{_LARGEST}", "Rescale it.")
+        if 0 < largest < _SMALLEST:
+            raise PanelError(f"{source} is nowhere beyond ±{_SMALLEST}. Rescale it.")
+
+    def refuse(self, source: Source, faulty: Bools, problem: str, cure: str) -> None:
+        if len(found := np.flatnonzero(faulty)):
+            units = self.rows.units
+            where = _name_cells(
+                "row", units, self.periods, units.codes[found], self.rows.period[found]
+            )
+            raise PanelError(f"{source} {problem} on {where}. {cure}")
+
+    def _without_gaps(self, options: Options) -> "Panel":
+        if options.missing == "raise":
+            empty = (self.grid == _ABSENT) | np.isnan(self.rows.outcome[self.grid])
+            empty &= np.arange(len(self.periods)) < self.start[:, None]
+            where = _name_cells("untreated cell", self.rows.units, self.periods, *np.nonzero(empty))
+            raise PanelError(
+                f'{self.columns.outcome} is missing in {where}. Pass missing="fill" to complete '
+                'them from the low-rank fit, or missing="drop" to leave those units out.'
+            )
+        start = np.where(self.gaps > 0, 0, self.start)
+        blocks = self.blocks.transform(lambda block: block.restarted(start[block.unit]))
+        return replace(self, start=start, blocks=blocks)
+
+
+def _adoption(rows: Rows, reading: Reading) -> Ints:
+    source, calendar = reading.columns.treatment, reading.calendar
+    never = len(calendar.labels)
+    if reading.flags is None:
+        return adoption_from_dates(source, rows.units, rows.treatment, calendar.first_period, never)
+    return adoption_from_flags(source, rows.units, rows.treatment, rows.period, rows.outcome, never)
+
+
+def check_density(columns: Columns, n_units: int, n_periods: int, n_rows: int) -> None:
+    if n_units * n_periods > max(_CELLS_PER_ROW * n_rows, _FEW_CELLS):
+        raise too_fine(
+            columns.time,
+            f"has {n_periods:,} periods, of which each of {n_units:,} units has only "
+            f"{n_rows / n_units:.3g} on average: the panel is too sparse",
+        )
+
+
+def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Ints:
+    n_units, n_periods, n_rows = units.table.height, len(periods), len(period)
+    check_density(columns, n_units, n_periods, n_rows)
+    if max(n_units * n_periods, n_rows) > MOST_CELLS:
+        raise PanelError(
+            f"The panel has {n_units:,} units × {n_periods:,} periods, over the limit of "
+            f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`."
+        )
+    cell = units.codes * n_periods
+    cell += period
+    grid = np.full(n_units * n_periods, _ABSENT, dtype=np.int32)
+    grid[cell] = np.arange(n_rows, dtype=np.int32)
+    if np.count_nonzero(grid != _ABSENT) < n_rows:
+        repeated = np.unique(cell[grid[cell] != np.arange(n_rows)])
+        where = _name_cells("cell", units, periods, *np.divmod(repeated, n_periods))
+        raise PanelError(
+            f"There are duplicate rows for {where} of {columns.unit_label} and "
+            f"{columns.time.name!r}. Keep or aggregate to one row per unit and period; if another "
+            "column tells them apart, add it to `unit` or `over`."
+        )
+    return grid.reshape(n_units, n_periods)
+
+
+def _gather(values: Floats, cells: Ints) -> Floats:
+    matrix = values.take(cells)
+    matrix[cells == _ABSENT] = np.nan
+    return matrix
+
+
+def _count_gaps(block: Block) -> list[Ints]:
+    empty = np.isnan(block.outcome)
+    return [(empty & block.untreated()).sum(0) if empty.any() else np.zeros_like(block.start)]
+
+
+def _name_cells(noun: str, units: Ids, periods: pl.Series, unit: Ints, period: Ints) -> Offenders:
+    first = zip(unit[:MOST_EXAMPLES], period[:MOST_EXAMPLES], strict=True)
+    return Offenders.of(
+        noun, len(unit), (f"{units.name(i)} in {periods[int(t)]}" for i, t in first)
+    )

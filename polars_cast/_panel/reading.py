@@ -1,0 +1,144 @@
+"""Decide once how each column is written, and then turn any of its rows into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Bools, Floats, Ints
+from .._errors import MOST_EXAMPLES, Offenders, PanelError
+from .codes import Coded, encode
+from .columns import Columns, Source
+from .ids import Ids
+from .numbers import DecimalMark, decimal_mark, to_floats, witnesses
+from .periods import NO_VALUE, Calendar, Lookup
+from .treatment import read_flags
+
+
+class Survey(NamedTuple):
+    """What the decisions depend on. Surveys of parts of a frame combine into the whole's."""
+
+    times: pl.Series
+    treatments: pl.Series
+    outcomes: pl.Series
+    weights: pl.Series
+
+    @staticmethod
+    def combined(parts: Sequence["Survey"]) -> "Survey":
+        return Survey(*(encode(pl.concat(column)).values for column in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The columns in use, with time and treatment reduced to their distinct values."""
+
+    columns: Columns
+    data: pl.DataFrame
+    time: Coded
+    treatment: Coded
+
+    @staticmethod
+    def of(data: pl.DataFrame, columns: Columns) -> "Encoded":
+        if data.is_empty():
+            raise no_rows()
+        time, treatment = data[columns.time.key], data[columns.treatment.key]
+        return Encoded(columns, data, encode(time), encode(treatment))
+
+    def survey(self) -> Survey:
+        outcomes, weights = self.data[self.columns.outcome.key], self.columns.weights
+        return Survey(
+            self.time.values,
+            self.treatment.values,
+            witnesses(outcomes),
+            pl.Series(dtype=pl.Null) if weights is None else witnesses(self.data[weights.key]),
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One entry for each row of a panel."""
+
+    index: Ints | None  # its row in the frame; None if that is simply its position
+    units: Ids
+    period: Ints
+    treatment: Ints
+    outcome: Floats
+    weight: Floats | None
+
+    def take(self, rows: Ints) -> "Rows":
+        return Rows(
+            rows if self.index is None else self.index[rows],
+            self.units.take(rows),
+            self.period[rows],
+            self.treatment[rows],
+            self.outcome[rows],
+            None if self.weight is None else self.weight[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    columns: Columns
+    calendar: Calendar
+    flags: Lookup | None  # if treatment is a flag rather than a date
+    outcome_mark: DecimalMark
+    weight_mark: DecimalMark
+
+    @staticmethod
+    def of(columns: Columns, survey: Survey, never_treated: object) -> "Reading":
+        flagged = columns.treatment.role == "treated"
+        if flagged and never_treated is not None:
+            raise PanelError(
+                "`never_treated` is a code in `treated_from`. With `treated`, omit it."
+            )
+        dates = pl.Series(dtype=pl.Null) if flagged else survey.treatments
+        return Reading(
+            columns,
+            Calendar.of(columns, survey.times, dates, never_treated),
+            read_flags(columns.treatment, survey.treatments) if flagged else None,
+            decimal_mark(columns.outcome, survey.outcomes),
+            "." if columns.weights is None else decimal_mark(columns.weights, survey.weights),
+        )
+
+    def rows(self, encoded: Encoded) -> Rows:
+        """The rows that are not blank."""
+        columns, data = self.columns, encoded.data
+        weights = None if columns.weights is None else data[columns.weights.key]
+        rows = Rows(
+            None,
+            Ids.of(data, columns.unit),
+            self.calendar.period(encoded.time),
+            (self.flags or self.calendar.date)(encoded.treatment),
+            to_floats(data[columns.outcome.key], self.outcome_mark),
+            None if weights is None else to_floats(weights, self.weight_mark),
+        )
+        blank_ids = rows.units.blank()
+        if not blank_ids.any() and NO_VALUE not in self.calendar.period.numbers.values():
+            return rows
+        no_unit, no_time = blank_ids[:, rows.units.codes], rows.period == NO_VALUE
+        used = ~(no_unit.all(0) & no_time & np.isnan(rows.outcome))
+        for source, lacking in zip((*columns.unit, columns.time), (*no_unit, no_time), strict=True):
+            _check_given(source, lacking & used, rows, self.calendar.labels)
+        return rows.take(np.flatnonzero(used))
+
+
+def no_rows() -> PanelError:
+    return PanelError("The frame has no rows. Check the filters and joins that made it.")
+
+
+def _check_given(source: Source, lacking: Bools, rows: Rows, labels: pl.Series) -> None:
+    if not lacking.any():
+        return
+    found = np.flatnonzero(lacking)
+    names = (
+        rows.units.name(rows.units.codes[row])
+        + ("" if rows.period[row] == NO_VALUE else f" in {labels[int(rows.period[row])]}")
+        for row in found[:MOST_EXAMPLES]
+    )
+    raise PanelError(
+        f"{source} is null or blank on {Offenders.of('row', len(found), names)}. Drop such rows "
+        f"(a file's totals or footnotes, say), or fill them, as {source.code}.forward_fill() does "
+        "for merged cells."
+    )

@@ -1,0 +1,91 @@
+"""Read periods written as text, deciding for whole columns what one value leaves open."""
+
+from collections.abc import Callable
+from datetime import date, timedelta
+from itertools import pairwise
+
+from .._errors import Offenders, PanelError, show
+from .columns import Source
+from .spellings import DAY, ORDERS, Moment, Spelling, could_be_a_day, label_remover, spell
+
+_WIDEST_SHORT_YEARS = 60 * 366 * DAY
+
+# A value that is missing, already understood, or tidied text that is still to be read.
+Entry = Moment | str | None
+
+
+def read_text(columns: dict[Source, list[Entry]]) -> list[list[Moment | None]]:
+    """Settle all text at once. The time column comes first, and sets any shared label."""
+    texts = {source: [x for x in found if isinstance(x, str)] for source, found in columns.items()}
+    periods = next(iter(texts.values()))
+    plain = label_remover(periods) if periods else str
+    spellings: dict[str, Spelling] = {}
+    for source, column in texts.items():
+        spellings |= _spell_column(source, column, plain)
+    moments = _one_order(spellings, " and ".join(str(s) for s in texts if texts[s]))
+    for source, column in texts.items():
+        _check_short_years(source, {t: moments[t] for t in column if spellings[t].short_year})
+    _check_month_or_day(next(iter(texts)), {text: moments[text] for text in periods}, plain)
+    return [[moments[x] if isinstance(x, str) else x for x in found] for found in columns.values()]
+
+
+def _spell_column(
+    source: Source, texts: list[str], plain: Callable[[str], str]
+) -> dict[str, Spelling]:
+    spellings = {text: spell(plain(text)) for text in texts}
+    if unread := sorted(text for text, found in spellings.items() if not found.meanings):
+        cure = (
+            "Correct it, or if it means never treated, pass it as `never_treated`."
+            if source.role == "treated_from"
+            else f"Parse it with {source.code}.str.to_date(format), or give the order yourself "
+            f"with {source.code}.cast(pl.Enum([...]))."
+        )
+        found = Offenders.of("value", len(unread), map(show, unread))
+        raise PanelError(f"{source} has {found} that cannot be read as a period. {cure}")
+    return spellings
+
+
+def _one_order(spellings: dict[str, Spelling], where: str) -> dict[str, Moment]:
+    cure = 'Parse the dates first, such as with pl.col(...).str.to_date("%d/%m/%Y").'
+    orders = [o for o in ORDERS if all(o in found.meanings for found in spellings.values())]
+    if not orders:
+        first, second = (
+            next(text for text, found in spellings.items() if order not in found.meanings)
+            for order in ORDERS[:2]
+        )
+        raise PanelError(
+            f"The dates in {where} put day and month in different orders, as in {show(first)} "
+            f"and {show(second)}. {cure}"
+        )
+    for text, found in spellings.items():
+        if len({found.meanings[order] for order in orders}) > 1:
+            raise PanelError(
+                f"The dates in {where} are ambiguous as to day and month: {show(text)} could be "
+                f"{' or '.join(orders)}. {cure}"
+            )
+    return {text: found.meanings[orders[0]] for text, found in spellings.items()}
+
+
+def _check_short_years(source: Source, moments: dict[str, Moment]) -> None:
+    """Years 69 to 99 are taken for the 1900s, which cannot be trusted of a column this wide."""
+    ordered = sorted(moments, key=lambda text: moments[text].value)
+    if ordered and moments[ordered[-1]].value - moments[ordered[0]].value > _WIDEST_SHORT_YEARS:
+        raise PanelError(
+            f"{source} has two-digit years whose century is ambiguous, as in {show(ordered[0])} "
+            f"and {show(ordered[-1])}. Write the years in full."
+        )
+
+
+def _check_month_or_day(
+    source: Source, moments: dict[str, Moment], plain: Callable[[str], str]
+) -> None:
+    """Days that were misread as years would come out unevenly spaced."""
+    if not moments or not all(could_be_a_day(plain(text)) for text in moments):
+        return
+    days = (date(1970, 1, 1) + timedelta(days=m.value // DAY) for m in moments.values())
+    months = sorted({day.year * 12 + day.month for day in days})
+    if len({later - earlier for earlier, later in pairwise(months)}) > 1:
+        raise PanelError(
+            f"{source} is ambiguous: the number in {show(next(iter(moments)))} could be a year or "
+            "a day. Write the years in full, or parse the dates first."
+        )

@@ -1,0 +1,79 @@
+"""One panel in memory, estimated: what both `infer` and `fit` are made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from ._core.arrays import Ints
+from ._core.estimate import Estimate
+from ._core.threads import serial_blas
+from ._errors import Caller, PanelError
+from ._findings import UnitFindings, estimate_or_explain, in_group, merge_notes, notes, unit_status
+from ._options import Options
+from ._output import Piece, assemble, period_values
+from ._panel.columns import Columns
+from ._panel.groups import groups
+from ._panel.panel import Panel
+from ._panel.reading import Encoded, Reading, Rows
+
+
+@dataclass(frozen=True)
+class Study:
+    options: Options
+    panel: Panel
+    estimate: Estimate
+    status: Ints  # (N,) of `Status`
+    notes: dict[str, str]
+
+    @staticmethod
+    def of(rows: Rows, reading: Reading, options: Options) -> "Study":
+        panel, columns = Panel.of(rows, reading, options), reading.columns
+        treated = bool((panel.adoption < len(panel.periods)).any())
+        estimate = estimate_or_explain(
+            panel.blocks, columns, options, treated=treated, gaps=panel.has_gaps
+        )
+        status = unit_status(panel, estimate.blocks, estimate.rank)
+        found = notes(columns, panel.periods, estimate, UnitFindings.of(panel, status))
+        return Study(options, panel, estimate, status, found)
+
+    @property
+    def weighted(self) -> bool:
+        return self.panel.columns.weights is not None
+
+    def piece(self) -> Piece:
+        estimate, level = self.estimate, self.options.level
+        periods = period_values(estimate, level, weighted=self.weighted)
+        return Piece.of(self.panel, estimate.blocks, estimate.model, estimate.noise, periods, level)
+
+
+def read(data: pl.DataFrame, columns: Columns, options: Options) -> tuple[Rows, Reading]:
+    encoded = Encoded.of(data, columns)
+    reading = Reading.of(columns, encoded.survey(), options.never_treated)
+    return reading.rows(encoded), reading
+
+
+@serial_blas()
+def added_columns(
+    data: pl.DataFrame, columns: Columns, options: Options, names: Sequence[str], caller: Caller
+) -> pl.DataFrame:
+    """`infer`'s columns for `data`, which holds the sources under their keys."""
+    pieces, messages = _pieces(data, columns, options)
+    caller.warn(messages)
+    return assemble(data.height, pieces, names)
+
+
+def _pieces(
+    data: pl.DataFrame, columns: Columns, options: Options
+) -> tuple[list[Piece], list[str]]:
+    # Apart from `added_columns` so that the panel's matrices are freed before the result is built.
+    rows, reading = read(data, columns, options)
+    pieces, found = [], []
+    for group, members in groups(data, rows, columns.over):
+        try:
+            study = Study.of(members, reading, options)
+        except PanelError as error:
+            raise PanelError(in_group(group, str(error))) from None
+        pieces.append(study.piece())
+        found.append((group, study.notes))
+    return pieces, merge_notes(found)
