@@ -6,7 +6,7 @@ import polars as pl
 from ._core.arrays import Floats, Ints
 from ._core.quality import cohort_quality, singular_values
 from ._core.rank import choose_rank
-from ._findings import Status
+from ._panel.roster import Status
 from ._study import Study
 
 _RANKS_SHOWN = 10
@@ -20,9 +20,11 @@ def cohort_labels(study: Study, adoption: Ints) -> pl.Series:
 def diagnostics(study: Study) -> pl.DataFrame:
     panel, model = study.panel, study.estimate.model
     quality, n_periods = cohort_quality(study.estimate), len(panel.periods)
-    adoptions, rows = np.unique(panel.adoption), []
+    adoptions, rows = np.unique(panel.roster.adoption), []
     for adoption in adoptions:
-        statuses = np.bincount(study.status[panel.adoption == adoption], minlength=len(Status))
+        statuses = np.bincount(
+            study.status[panel.roster.adoption == adoption], minlength=len(Status)
+        )
         start = (
             n_periods if adoption == n_periods else max(adoption - study.options.anticipation, 0)
         )

@@ -31,9 +31,9 @@ class Report:
     @staticmethod
     def of(study: Study, overall: pl.DataFrame, summary: pl.DataFrame) -> "Report":
         panel, options = study.panel, study.options
-        adoptions = panel.adoption[panel.adoption < len(panel.periods)]
+        adoptions = panel.roster.adoption[panel.roster.adoption < len(panel.periods)]
         shape = (
-            f"{counted(len(panel.start), 'unit')} × {counted(len(panel.periods), 'period')} "
+            f"{counted(len(panel.roster.start), 'unit')} × {counted(len(panel.periods), 'period')} "
             f"({panel.periods[0]} to {panel.periods[-1]}); {len(adoptions):,} treated, "
             f"in {counted(len(set(adoptions.tolist())), 'cohort')}"
         )

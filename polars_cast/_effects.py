@@ -11,6 +11,8 @@ from ._core.critical import critical_value, p_value, simultaneous_value
 from ._core.estimate import Estimate
 from ._errors import PanelError, show
 from ._options import Options, Per, Scale, check_choice
+from ._output import period_values
+from ._schema import PERIOD_COLUMNS
 
 STATISTICS = ("n_cells", "effect", "se", "lower", "upper", "p_value")
 MOST_SIMULTANEOUS = 2000
@@ -56,8 +58,19 @@ def effects_table(
     else:
         variance = estimate.variances(contrasts)
         critical = critical_value(options.level, contrasts.freedom)
-    table = keyed(keys, statistics(contrasts, variance, critical, request.scale))
+    table = _keyed(keys, statistics(contrasts, variance, critical, request.scale))
     return table[np.argsort(contrasts.split)] if request.per == "unit" else table
+
+
+def summary_table(
+    estimate: Estimate, periods: pl.Series, level: float, *, weighted: bool
+) -> pl.DataFrame:
+    signs = dict(zip(("positive", "negative", "null"), estimate.signs(level), strict=True))
+    values = dict(
+        zip(PERIOD_COLUMNS, period_values(estimate, level, weighted=weighted), strict=True)
+    )
+    table = pl.DataFrame(signs | values).drop("^.*_(lower|upper)$")
+    return _keyed([periods], table).filter(~np.isnan(values["atet"]))
 
 
 def statistics(
@@ -76,7 +89,7 @@ def statistics(
     return pl.DataFrame(dict(zip(STATISTICS, values, strict=True)), nan_to_null=True)
 
 
-def keyed(keys: list[pl.Series], table: pl.DataFrame) -> pl.DataFrame:
+def _keyed(keys: list[pl.Series], table: pl.DataFrame) -> pl.DataFrame:
     """The table with the user's key columns in front."""
     names = [*(key.name for key in keys), *table.columns]
     if twice := [name for name in names if names.count(name) > 1]:

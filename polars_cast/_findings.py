@@ -2,53 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 import polars as pl
 
 from ._core.arrays import Ints
-from ._core.blocks import Block, Blocks, add_up
+from ._core.blocks import Blocks, add_up
 from ._core.estimate import MOST_MODEL_NUMBERS, Estimate, UnfittableError
 from ._core.fill import MOST_STEPS
 from ._errors import MOST_EXAMPLES, Offenders, PanelError, counted, show
 from ._options import Options
 from ._panel.columns import Columns
-from ._panel.panel import Panel
-
-
-class Status(IntEnum):
-    """What became of a unit."""
-
-    USED = 0
-    FILLED = 1
-    ALWAYS_TREATED = 2
-    FEW_PRE_PERIODS = 3
-    DROPPED = 4
-    TOO_SPARSE = 5
-
-    @property
-    def label(self) -> str:
-        return {
-            Status.FEW_PRE_PERIODS: "too few pre-periods",
-            Status.DROPPED: "dropped for gaps",
-            Status.TOO_SPARSE: "too sparse to fill",
-        }.get(self, self.name.lower().replace("_", " "))
-
-
-def unit_status(panel: Panel, filled: Blocks, rank: int) -> Ints:
-    """(N,) `filled` holds the panel's blocks once their gaps are filled."""
-    status = np.where(panel.gaps > 0, Status.FILLED, Status.USED)
-    if panel.has_gaps:
-        status[np.concatenate(filled.total(_left_out))] = Status.TOO_SPARSE
-    status[panel.start <= rank] = Status.FEW_PRE_PERIODS
-    status[(panel.start == 0) & (panel.gaps > 0)] = Status.DROPPED
-    status[panel.adoption == 0] = Status.ALWAYS_TREATED
-    return status
-
-
-def _left_out(block: Block) -> list[Ints]:
-    return [block.unit[block.start == 0]]
+from ._panel.groups import Group
+from ._panel.ids import name_units
+from ._panel.roster import Roster, Status
 
 
 @dataclass(frozen=True)
@@ -59,12 +26,12 @@ class UnitFindings:
     filled_cells: int
 
     @staticmethod
-    def of(panel: Panel, status: Ints) -> "UnitFindings":
+    def of(roster: Roster, status: Ints) -> "UnitFindings":
         found = {
-            Status(code): panel.rows.units.offenders(np.flatnonzero(status == code))
+            Status(code): name_units(roster.ids, np.flatnonzero(status == code))
             for code in np.unique(status[status != Status.USED])
         }
-        return UnitFindings(found, int(panel.gaps[status == Status.FILLED].sum()))
+        return UnitFindings(found, int(roster.gaps[status == Status.FILLED].sum()))
 
     def __add__(self, other: "UnitFindings") -> "UnitFindings":
         units = {
@@ -141,21 +108,21 @@ def _period_notes(
         yield "convergence", message
 
 
-def merge_notes(by_group: Iterable[tuple[str, dict[str, str]]]) -> list[str]:
+def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:
     """One message for each cause, however many groups it arose in."""
-    causes: dict[str, list[tuple[str, str]]] = {}
+    causes: dict[str, list[tuple[Group, str]]] = {}
     for group, found in by_group:
         for cause, message in found.items():
             causes.setdefault(cause, []).append((group, message))
     merged = []
     for (group, message), *others in causes.values():
-        likewise = Offenders.of("other group", len(others), (name for name, _ in others))
+        likewise = Offenders.of("other group", len(others), (other.name for other, _ in others))
         merged.append(in_group(group, message) + (f" Likewise in {likewise}." if others else ""))
     return merged
 
 
-def in_group(group: str, message: str) -> str:
-    return f"In group {group}: {message}" if group else message
+def in_group(group: Group, message: str) -> str:
+    return f"In group {group.name}: {message}" if group.key else message
 
 
 def estimate_or_explain(

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import polars as pl
 
 from . import _diagnostics, _placebo
@@ -12,14 +11,14 @@ from ._core.blocks import Block
 from ._core.estimate import Estimate
 from ._core.threads import serial_blas
 from ._display import Report
-from ._effects import Request, effects_table, keyed
+from ._effects import Request, effects_table, summary_table
 from ._errors import Caller, PanelError
 from ._options import Column, ColumnList, Options, Per, Scale
-from ._output import assemble, period_values
+from ._output import assemble
 from ._panel.columns import Columns, Source, evaluate
 from ._panel.ids import Ids
 from ._panel.numbers import decimal_mark, to_floats, witnesses
-from ._schema import PERIOD_COLUMNS, added_names
+from ._schema import added_names
 from ._study import Study, read
 
 if TYPE_CHECKING:
@@ -113,15 +112,10 @@ class Fit:
     @serial_blas()
     def summary(self) -> pl.DataFrame:
         """The paper's table: per period, significant effects by sign, the ATET and the total."""
-        study, level = self._study, self._study.options.level
-        values = period_values(study.estimate, level, weighted=study.weighted)
-        columns = dict(
-            zip(("positive", "negative", "null"), study.estimate.signs(level), strict=True)
+        study = self._study
+        return summary_table(
+            study.estimate, study.panel.periods, study.options.level, weighted=study.weighted
         )
-        for name, column in zip(PERIOD_COLUMNS, values, strict=True):
-            if not name.endswith(("_lower", "_upper")):
-                columns[name] = column
-        return keyed([study.panel.periods], pl.DataFrame(columns)).filter(~np.isnan(values[0]))
 
     @serial_blas()
     def spectrum(self) -> pl.DataFrame:

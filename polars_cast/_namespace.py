@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from . import _api
+from . import _api, _api_partitioned
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,3 +28,5 @@ class CastPanel:
 
     infer = _method(_api.infer)
     fit = _method(_api.fit)
+    infer_partitioned = _method(_api_partitioned.infer_partitioned)
+    fit_partitioned = _method(_api_partitioned.fit_partitioned)

@@ -1,9 +1,10 @@
 """The arguments that say how to estimate, checked once."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, Protocol, TypeAlias, get_args
 
 import polars as pl
 
@@ -16,6 +17,12 @@ Inference: TypeAlias = Literal["cast", "cast_hc3", "robust"]
 Missing: TypeAlias = Literal["fill", "drop", "raise"]
 Per: TypeAlias = Literal["period", "event_time", "cohort", "unit", "overall"]
 Scale: TypeAlias = Literal["mean", "weighted_mean", "total"]
+
+
+class Cluster(Protocol):
+    """A Dask client."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,8 @@ def period_values(estimate: Estimate, level: float, *, weighted: bool) -> Floats
 
 def assemble(n_rows: int, pieces: Sequence[Piece], names: Sequence[str]) -> pl.DataFrame:
     """Gather each column from its short table. A null index gives a null, at no further cost."""
+    if not pieces:
+        return pl.DataFrame(schema=dict.fromkeys(names, pl.Float64)).clear(n_rows)
     cell_rows = np.concatenate([piece.cell_rows for piece in pieces])
     cells = pieces[0].cells if len(pieces) == 1 else np.hstack([piece.cells for piece in pieces])
     cell_index = np.zeros(n_rows, dtype=np.uint32)

@@ -24,7 +24,7 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
     panel, options, rank = study.panel, study.options, study.estimate.rank
     blocks = panel.blocks.transform(partial(_adopt_earlier, periods))
     try:
-        estimate = Estimate.of(blocks, rank, options.inference, gaps=panel.has_gaps)
+        estimate = Estimate.of(blocks, rank, options.inference, gaps=panel.roster.has_gaps)
     except UnfittableError:
         raise PanelError(
             f"With adoption {counted(periods, 'period')} earlier, too few pre-periods or controls "
@@ -52,11 +52,13 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
     random = np.random.default_rng(seed)
     counts, usable = np.zeros((len(modes), 4), dtype=np.int64), 0
     for _ in progress_bar(range(draws), draws, "Calibrating", progress):
-        start = np.ceil(random.uniform(0.7, 1.3, len(panel.start)) * n_periods).astype(np.int64)
-        start = np.where(panel.start >= n_periods, start.clip(max=n_periods), 0)
+        start = np.ceil(random.uniform(0.7, 1.3, len(panel.roster.start)) * n_periods).astype(
+            np.int64
+        )
+        start = np.where(panel.roster.start >= n_periods, start.clip(max=n_periods), 0)
         blocks = panel.blocks.transform(partial(_invent_adoption, n_periods, start))
         try:
-            estimate = Estimate.of(blocks, rank, "cast", gaps=panel.has_gaps)
+            estimate = Estimate.of(blocks, rank, "cast", gaps=panel.roster.has_gaps)
         except UnfittableError:
             continue
         counts += [_significant(estimate.with_inference(mode), level) for mode in modes]

@@ -9,7 +9,7 @@ from ._core.arrays import Ints
 from ._core.estimate import Estimate
 from ._core.threads import serial_blas
 from ._errors import Caller, PanelError
-from ._findings import UnitFindings, estimate_or_explain, in_group, merge_notes, notes, unit_status
+from ._findings import UnitFindings, estimate_or_explain, in_group, merge_notes, notes
 from ._options import Options
 from ._output import Piece, assemble, period_values
 from ._panel.columns import Columns
@@ -29,12 +29,11 @@ class Study:
     @staticmethod
     def of(rows: Rows, reading: Reading, options: Options) -> "Study":
         panel, columns = Panel.of(rows, reading, options), reading.columns
-        treated = bool((panel.adoption < len(panel.periods)).any())
         estimate = estimate_or_explain(
-            panel.blocks, columns, options, treated=treated, gaps=panel.has_gaps
+            panel.blocks, columns, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
         )
-        status = unit_status(panel, estimate.blocks, estimate.rank)
-        found = notes(columns, panel.periods, estimate, UnitFindings.of(panel, status))
+        status = panel.roster.status(estimate.blocks, estimate.rank)
+        found = notes(columns, panel.periods, estimate, UnitFindings.of(panel.roster, status))
         return Study(options, panel, estimate, status, found)
 
     @property

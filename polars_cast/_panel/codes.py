@@ -7,6 +7,7 @@ import polars as pl
 
 from .._core.arrays import Ints
 
+TEXT = (pl.String, pl.Categorical, pl.Enum)
 _SAMPLE = 2048
 
 
@@ -16,7 +17,7 @@ class Coded(NamedTuple):
 
 
 def is_text(values: pl.Series) -> bool:
-    return isinstance(values.dtype, pl.String | pl.Categorical | pl.Enum)
+    return isinstance(values.dtype, TEXT)
 
 
 def encode(column: pl.Series) -> Coded:

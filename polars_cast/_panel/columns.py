@@ -48,6 +48,11 @@ class Source:
         return f"`{self.role}` column {self.name!r}"
 
     @property
+    def stored(self) -> str:
+        """Its name in a frame to which the expressions have been added."""
+        return self.name if self.plain else self.key
+
+    @property
     def code(self) -> str:
         """How a suggested cure refers to it."""
         return f"pl.col({self.name!r})"
@@ -106,9 +111,13 @@ class Columns:
 
 def evaluate(frame: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
     """The sources' values under their keys, one for each row of the frame."""
-    if all(source.plain for source in sources):
-        return pl.DataFrame([frame.get_column(s.name).alias(s.key) for s in sources])
-    return frame.with_columns(s.expr for s in sources).select(s.key for s in sources)
+    expressions = [source.expr for source in sources if not source.plain]
+    return pick(frame.with_columns(expressions) if expressions else frame, sources)
+
+
+def pick(frame: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
+    """The same, from a frame to which the expressions have been added."""
+    return pl.DataFrame([frame.get_column(source.stored).alias(source.key) for source in sources])
 
 
 def _output(role: str, expr: pl.Expr, schema: pl.Schema) -> tuple[str, pl.DataType]:

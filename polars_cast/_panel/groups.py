@@ -1,26 +1,44 @@
 """Divide a frame's rows into the panels that `over` names."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
+from .._core.arrays import Ints
 from .._errors import show
 from .columns import Source
 from .ids import Ids
 from .reading import Rows
 
 
-def groups(data: pl.DataFrame, rows: Rows, over: Sequence[Source]) -> Iterator[tuple[str, Rows]]:
-    """Each group's name in messages, and its rows. Without `over`, one group with no name."""
+@dataclass(frozen=True)
+class Group:
+    """Without arguments, the whole frame."""
+
+    key: str = ""
+    name: str = field(default="", compare=False)  # for messages, which shorten long values
+
+
+def groups(data: pl.DataFrame, rows: Rows, over: Sequence[Source]) -> Iterator[tuple[Group, Rows]]:
     if not over:
-        yield "", rows
+        yield Group(), rows
         return
+    for group, chosen in members(data, over, rows.index):
+        yield group, rows.take(chosen)
+
+
+def members(
+    data: pl.DataFrame, over: Sequence[Source], used: Ints | None
+) -> Iterator[tuple[Group, Ints]]:
+    """Each group, and its positions among the `used` rows."""
     ids = Ids.of(data, over)
-    if rows.index is not None:
-        ids = ids.take(rows.index)
+    if used is not None:
+        ids = ids.take(used)
     ids.check_spelling("over")
     order = np.argsort(ids.codes, kind="stable")
-    members = np.split(order, np.bincount(ids.codes).cumsum()[:-1])
-    for key, chosen in zip(ids.table.iter_rows(named=True), members, strict=True):
-        yield ", ".join(f"{name}={show(value)}" for name, value in key.items()), rows.take(chosen)
+    positions = np.split(order, np.bincount(ids.codes).cumsum()[:-1])
+    for key, chosen in zip(ids.table.iter_rows(named=True), positions, strict=True):
+        name = ", ".join(f"{column}={show(value)}" for column, value in key.items())
+        yield Group(repr(key), name), chosen

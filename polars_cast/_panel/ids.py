@@ -8,7 +8,7 @@ import polars as pl
 
 from .._core.arrays import Bools, Ints
 from .._errors import MOST_EXAMPLES, Offenders, PanelError, show
-from .codes import encode, is_text, renumber
+from .codes import TEXT, encode, is_text, renumber
 from .columns import Source
 
 
@@ -37,24 +37,26 @@ class Ids(NamedTuple):
 
     def blank(self) -> Bools:
         """(columns, ids) where an id is null, NaN or empty text."""
-        return np.array([is_blank(column) for column in self.table])
+        return np.array([_is_blank(column) for column in self.table])
 
     def name(self, code: int) -> str:
         return show(self.table.row(int(code)))
 
     def offenders(self, codes: Ints) -> Offenders:
-        return Offenders.of("unit", len(codes), map(self.name, codes[:MOST_EXAMPLES]))
+        return name_units(self.table, codes)
 
     def check_spelling(self, role: str) -> None:
         """Refuse ids that are probably one id typed in two ways."""
         if not any(map(is_text, self.table)):
             return
-        folded = pl.DataFrame([fold(column) for column in self.table])
-        if folded.n_unique() == folded.height:
+        plain = self.table.select(
+            folded(pl.nth(i), dtype) for i, dtype in enumerate(self.table.dtypes)
+        )
+        if plain.n_unique() == plain.height:
             return
-        twins = np.flatnonzero(folded.is_duplicated().to_numpy())
-        first = folded.row(int(twins[0]))
-        second = next(code for code in twins[1:] if folded.row(int(code)) == first)
+        twins = np.flatnonzero(plain.is_duplicated().to_numpy())
+        first = plain.row(int(twins[0]))
+        second = next(code for code in twins[1:] if plain.row(int(code)) == first)
         raise PanelError(
             f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
             f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
@@ -63,14 +65,18 @@ class Ids(NamedTuple):
         )
 
 
-def fold(column: pl.Series) -> pl.Series:
+def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:
+    return Offenders.of("unit", len(codes), map(show, table[codes[:MOST_EXAMPLES]].rows()))
+
+
+def folded(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """Text without case or outer spaces; anything else as it is."""
-    return (
-        column.cast(pl.String).str.strip_chars().str.to_lowercase() if is_text(column) else column
-    )
+    if not isinstance(dtype, TEXT):
+        return column
+    return column.cast(pl.String).str.strip_chars().str.to_lowercase()
 
 
-def is_blank(column: pl.Series) -> Bools:
+def _is_blank(column: pl.Series) -> Bools:
     if is_text(column):
         return (column.cast(pl.String).str.strip_chars() == "").fill_null(True).to_numpy()
     if column.dtype.is_float():

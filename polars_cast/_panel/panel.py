@@ -10,11 +10,11 @@ from .._core.blocks import Block, InMemory, block_slices
 from .._core.threads import thread_map
 from .._errors import MOST_EXAMPLES, Offenders, PanelError
 from .._options import Options
-from .codes import renumber
 from .columns import Columns, Source
 from .ids import Ids
 from .periods import too_fine
 from .reading import Reading, Rows
+from .roster import Roster
 from .treatment import adoption_from_dates, adoption_from_flags
 
 MOST_CELLS = 2_000_000_000
@@ -31,20 +31,19 @@ class Panel:
     rows: Rows  # with `period` counting this panel's own periods
     periods: pl.Series  # (T,)
     grid: Ints  # (N, T) each cell's position in `rows`, or _ABSENT
-    adoption: Ints  # (N,) first treated period; T for never
-    start: Ints  # (N,) the same less anticipation; 0 for a unit that `missing` dropped
-    gaps: Ints  # (N,) untreated cells without an outcome
+    roster: Roster
     blocks: InMemory
 
     @staticmethod
-    def of(rows: Rows, reading: Reading, options: Options, *, whole: bool = True) -> "Panel":
-        """A part of a panel, not `whole`, keeps the periods that only other parts have."""
+    def of(rows: Rows, reading: Reading, options: Options, present: Ints | None = None) -> "Panel":
+        """`present` lists the calendar's periods that the panel has, if `rows` are only a part."""
         columns, periods = reading.columns, reading.calendar.labels
         rows.units.check_spelling("unit")
-        present, period = np.arange(len(periods)), rows.period
-        if whole and rows.index is not None:
-            present, period = renumber(period, len(periods))
-            periods = periods.gather(present)
+        if present is None:
+            present = np.arange(len(periods)) if rows.index is None else np.unique(rows.period)
+        period = rows.period
+        if len(present) < len(periods):
+            period, periods = present.searchsorted(period), periods.gather(present)
         grid = _grid(columns, rows.units, period, periods)
         adoption = present.searchsorted(_adoption(rows, reading))
         rows, n_periods = replace(rows, period=period), len(periods)
@@ -60,7 +59,9 @@ class Panel:
         blocks = InMemory(list(thread_map(block, [order[s] for s in block_slices(*grid.shape)])))
         gaps = np.empty_like(start)
         gaps[order] = np.concatenate(blocks.total(_count_gaps))
-        panel = Panel(columns, rows, periods, grid, adoption, start, gaps, blocks)
+        panel = Panel(
+            columns, rows, periods, grid, Roster(rows.units.table, adoption, start, gaps), blocks
+        )
         panel.check_magnitude(columns.outcome, rows.outcome)
         if columns.weights is not None and rows.weight is not None:
             panel.refuse(
@@ -70,8 +71,8 @@ class Panel:
         return panel._without_gaps(options) if options.missing != "fill" and gaps.any() else panel
 
     @property
-    def has_gaps(self) -> bool:
-        return bool(self.gaps[self.start > 0].any())
+    def has_treated(self) -> bool:
+        return bool((self.roster.adoption < len(self.periods)).any())
 
     def spread(self, values: Ints | Floats, block: Block) -> np.ndarray:
         """A value for each of `rows`, as a block's matrix (T, n). Absent cells hold any value."""
@@ -79,7 +80,7 @@ class Panel:
 
     def treated_rows(self) -> Bools:
         """The rows that would count in an effect, if it can be estimated."""
-        start = self.start[self.rows.units.codes]
+        start = self.roster.start[self.rows.units.codes]
         return (self.rows.period >= start) & (start > 0) & ~np.isnan(self.rows.outcome)
 
     def check_weights(self, source: Source, weights: Floats) -> None:
@@ -108,15 +109,15 @@ class Panel:
     def _without_gaps(self, options: Options) -> "Panel":
         if options.missing == "raise":
             empty = (self.grid == _ABSENT) | np.isnan(self.rows.outcome[self.grid])
-            empty &= np.arange(len(self.periods)) < self.start[:, None]
+            empty &= np.arange(len(self.periods)) < self.roster.start[:, None]
             where = _name_cells("untreated cell", self.rows.units, self.periods, *np.nonzero(empty))
             raise PanelError(
                 f'{self.columns.outcome} is missing in {where}. Pass missing="fill" to complete '
                 'them from the low-rank fit, or missing="drop" to leave those units out.'
             )
-        start = np.where(self.gaps > 0, 0, self.start)
+        start = np.where(self.roster.gaps > 0, 0, self.roster.start)
         blocks = self.blocks.transform(lambda block: block.restarted(start[block.unit]))
-        return replace(self, start=start, blocks=blocks)
+        return replace(self, roster=replace(self.roster, start=start), blocks=blocks)
 
 
 def _adoption(rows: Rows, reading: Reading) -> Ints:
@@ -127,7 +128,7 @@ def _adoption(rows: Rows, reading: Reading) -> Ints:
     return adoption_from_flags(source, rows.units, rows.treatment, rows.period, rows.outcome, never)
 
 
-def check_density(columns: Columns, n_units: int, n_periods: int, n_rows: int) -> None:
+def _check_density(columns: Columns, n_units: int, n_periods: int, n_rows: int) -> None:
     if n_units * n_periods > max(_CELLS_PER_ROW * n_rows, _FEW_CELLS):
         raise too_fine(
             columns.time,
@@ -138,7 +139,7 @@ def check_density(columns: Columns, n_units: int, n_periods: int, n_rows: int) -
 
 def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Ints:
     n_units, n_periods, n_rows = units.table.height, len(periods), len(period)
-    check_density(columns, n_units, n_periods, n_rows)
+    _check_density(columns, n_units, n_periods, n_rows)
     if max(n_units * n_periods, n_rows) > MOST_CELLS:
         raise PanelError(
             f"The panel has {n_units:,} units × {n_periods:,} periods, over the limit of "

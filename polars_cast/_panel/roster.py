@@ -1,0 +1,53 @@
+"""A panel's units: who they are, when they adopt, and what became of them."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Ints
+from .._core.blocks import Block, Blocks
+
+
+class Status(IntEnum):
+    USED = 0
+    FILLED = 1
+    ALWAYS_TREATED = 2
+    FEW_PRE_PERIODS = 3
+    DROPPED = 4
+    TOO_SPARSE = 5
+
+    @property
+    def label(self) -> str:
+        return {
+            Status.FEW_PRE_PERIODS: "with too few pre-periods",
+            Status.DROPPED: "dropped for gaps",
+            Status.TOO_SPARSE: "too sparse to fill",
+        }.get(self, self.name.lower().replace("_", " "))
+
+
+@dataclass(frozen=True)
+class Roster:
+    ids: pl.DataFrame  # N rows
+    adoption: Ints  # first treated period; T for never
+    start: Ints  # the same less anticipation; 0 for a unit that `missing` dropped
+    gaps: Ints  # untreated cells without an outcome
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.gaps[self.start > 0].any())
+
+    def status(self, filled: Blocks, rank: int) -> Ints:
+        """Each unit's `Status`. `filled` holds their blocks once gaps are filled."""
+        status = np.where(self.gaps > 0, Status.FILLED, Status.USED)
+        if self.has_gaps:
+            status[np.concatenate(filled.total(_left_out))] = Status.TOO_SPARSE
+        status[self.start <= rank] = Status.FEW_PRE_PERIODS
+        status[(self.start == 0) & (self.gaps > 0)] = Status.DROPPED
+        status[self.adoption == 0] = Status.ALWAYS_TREATED
+        return status
+
+
+def _left_out(block: Block) -> list[Ints]:
+    return [block.unit[block.start == 0]]

@@ -1,0 +1,1 @@
+"""Panels larger than memory: buckets of whole units on disk, and the same kernels over them."""

@@ -1,0 +1,156 @@
+"""The passes over the buckets, in order, and the fit that they produce."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Ints
+from .._core.estimate import Estimate
+from .._core.threads import serial_blas
+from .._effects import Request, effects_table, summary_table
+from .._errors import Caller, PanelError
+from .._findings import estimate_or_explain, in_group, merge_notes, notes
+from .._options import Cluster, Options, Per, Scale, check_count
+from .._output import period_values
+from .._panel.codes import encode
+from .._panel.columns import Columns
+from .._panel.groups import Group, members
+from .._panel.periods import NO_VALUE
+from .._panel.reading import Reading, Survey
+from .._schema import added_names
+from . import tasks
+from .bucketing import Bucket, write_buckets
+from .runner import Runner
+from .stored import OnDisk
+from .workspace import open_workspace
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PartitionedFit:
+    """A panel estimated on disk. It can be asked until its `with` block ends."""
+
+    _schema: pl.Schema
+    _plan: tasks.Plan
+    _runner: Runner
+    _buckets: list[Bucket]
+    _estimates: dict[Group, Estimate]
+
+    @property
+    def rank(self) -> int:
+        """The rank used."""
+        return self._estimates[Group()].rank
+
+    @serial_blas()
+    def effects(
+        self,
+        per: Per = "period",
+        *,
+        scale: Scale = "mean",
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> pl.DataFrame:
+        """As `Fit.effects`, per "period", "event_time", "cohort" or "overall"."""
+        if per == "unit":
+            raise PanelError('per="unit" needs the panel in memory: use `fit`, or group `cells()`.')
+        self._check_open()
+        request, periods = (
+            Request(per, scale, simultaneous, seed),
+            self._plan.reading.calendar.labels,
+        )
+        return effects_table(self._estimates[Group()], periods, self._plan.options, request)
+
+    @serial_blas()
+    def summary(self) -> pl.DataFrame:
+        """As `Fit.summary`."""
+        self._check_open()
+        periods, level = self._plan.reading.calendar.labels, self._plan.options.level
+        return summary_table(self._estimates[Group()], periods, level, weighted=self._weighted)
+
+    @serial_blas()
+    def cells(self, *, prefix: str = "") -> pl.LazyFrame:
+        """Write what `infer` gives to the directory, and scan it. The files outlast the block."""
+        self._check_open()
+        names, plan = added_names(self._schema, prefix), self._plan
+        predictors = {}
+        for group, estimate in self._estimates.items():
+            periods = period_values(estimate, plan.options.level, weighted=self._weighted)
+            predictors[group] = tasks.Predictor(
+                estimate.filler, estimate.model, estimate.noise, periods
+            )
+        with plan.space.writing():
+            plan.space.staging.mkdir(exist_ok=True)
+        write = partial(tasks.write_result, plan, predictors, names)
+        self._runner.for_polars().total(write, self._buckets, "Writing")
+        return pl.scan_parquet(plan.space.publish(), glob=False, hive_partitioning=False)
+
+    @property
+    def _weighted(self) -> bool:
+        return self._plan.reading.columns.weights is not None
+
+    def _check_open(self) -> None:
+        if not self._plan.space.running.exists():
+            raise PanelError("This fit's buckets are gone. Ask it inside its `with` block.")
+
+
+@contextmanager
+def open_fit(
+    source: pl.LazyFrame,
+    directory: str | os.PathLike[str],
+    columns: Columns,
+    options: Options,
+    executor: Executor | Cluster | None,
+    memory_budget: int,
+    progress: bool | None,
+) -> Iterator[PartitionedFit]:
+    check_count("memory_budget", memory_budget, 1, alternative=" (bytes)")
+    caller = Caller.here()
+    with open_workspace(directory, source) as space:
+        runner = Runner.of(executor, space.running, progress)
+        buckets = write_buckets(source, columns, memory_budget, space, runner.for_polars())
+        surveys, pairs = runner.for_polars().total(
+            partial(tasks.survey, columns), buckets, "Reading"
+        )
+        reading = Reading.of(columns, Survey.combined(surveys), options.never_treated)
+        plan = tasks.Plan(space, reading, options, _periods(reading, pairs), len(buckets))
+
+        parts: dict[Group, list[tasks.Stored]] = {group: [] for group in plan.periods}
+        for part in runner.for_polars().total(partial(tasks.lay_out, plan), buckets, "Arranging"):
+            parts[part.group].append(part)
+        fitted = {group: _estimate(plan, runner, group, parts[group]) for group in parts}
+        caller.warn(merge_notes((group, found) for group, (_, found) in fitted.items()))
+        estimates = {group: estimate for group, (estimate, _) in fitted.items()}
+        yield PartitionedFit(source.collect_schema(), plan, runner, buckets, estimates)
+
+
+def _periods(reading: Reading, pairs: list[pl.DataFrame]) -> dict[Group, Ints]:
+    if not reading.columns.over:
+        return {Group(): np.arange(len(reading.calendar.labels))}
+    data = pl.concat(pairs)
+    period = reading.calendar.period(encode(data[reading.columns.time.key]))
+    used = np.flatnonzero(period != NO_VALUE)
+    found = members(data, reading.columns.over, used)
+    return {group: np.unique(period[used[chosen]]) for group, chosen in found}
+
+
+@serial_blas()
+def _estimate(
+    plan: tasks.Plan, runner: Runner, group: Group, parts: list[tasks.Stored]
+) -> tuple[Estimate, dict[str, str]]:
+    columns, paths = plan.reading.columns, [part.path for part in parts]
+    treated, gaps = any(part.treated for part in parts), any(part.gaps for part in parts)
+    try:
+        estimate = estimate_or_explain(
+            OnDisk(paths, runner), columns, plan.options, treated=treated, gaps=gaps
+        )
+    except PanelError as error:
+        raise PanelError(in_group(group, str(error))) from None
+    check = partial(tasks.unit_findings, estimate.filler, estimate.rank)
+    findings = runner.for_polars().total(check, paths, "Checking")
+    periods = plan.reading.calendar.labels.gather(plan.periods[group])
+    return estimate, notes(columns, periods, estimate, findings)

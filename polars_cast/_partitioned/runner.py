@@ -1,0 +1,77 @@
+"""Run one task per bucket, here or on the user's executor."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future, wait
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from .._core.blocks import add_up
+from .._core.threads import serial_blas
+from .._errors import PanelError
+from .._options import Cluster
+from .._progress import progress_bar
+
+Item = TypeVar("Item")
+Summary = TypeVar("Summary")
+
+_PATIENCE = 120  # seconds to let running tasks finish, after a failure, before removing their files
+
+
+@dataclass(frozen=True)
+class Runner:
+    executor: Executor | None
+    running: Path
+    progress: bool | None
+
+    @staticmethod
+    def of(executor: Executor | Cluster | None, running: Path, progress: bool | None) -> "Runner":
+        if executor is not None and not isinstance(executor, Executor):
+            if not hasattr(executor, "get_executor"):
+                raise PanelError(
+                    "`executor` must be a concurrent.futures.Executor or a Dask Client; "
+                    f"got {type(executor).__name__}."
+                )
+            executor = executor.get_executor(pure=False)
+        return Runner(executor, running, progress)
+
+    def here(self) -> "Runner":
+        return replace(self, executor=None)
+
+    def for_polars(self) -> "Runner":
+        """Polars deadlocks in a forked process, so a pool that forks gets the NumPy work alone."""
+        context = getattr(self.executor, "_mp_context", None)
+        return self.here() if context and context.get_start_method() == "fork" else self
+
+    def total(self, task: Callable[[Item], Summary], items: Sequence[Item], label: str) -> Summary:
+        """`add_up` the task's results, in the order of `items`."""
+        guarded, pending = partial(_run, self.running, task), deque[Future[Summary]]()
+
+        def finished() -> Iterable[Summary]:
+            while pending:
+                yield pending[0].result()
+                pending.popleft()
+
+        try:
+            if self.executor is not None:
+                pending.extend(self.executor.submit(guarded, item) for item in items)
+            results = map(guarded, items) if self.executor is None else finished()
+            return add_up(progress_bar(results, len(items), label, self.progress))
+        except BaseException:
+            if pending:
+                # Cancelling cannot stop a cluster's tasks; this makes the queued ones end at once.
+                self.running.unlink(missing_ok=True)
+                wait(pending, _PATIENCE)
+            raise
+
+
+def _run(running: Path, task: Callable[[Item], Summary], item: Item) -> Summary:
+    if not running.exists():
+        raise OSError(
+            f"{running.parent} is not in use. Either the run has ended, or this worker does not "
+            "share that storage: every worker must see it at the same path."
+        )
+    with serial_blas():
+        return task(item)

@@ -1,0 +1,43 @@
+"""Blocks of units kept on disk, one file of matrices for each bucket."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from pathlib import Path
+
+import numpy as np
+
+from .._core.blocks import Block, InMemory, Summary, block_slices
+from .runner import Runner
+
+Change = Callable[[Block], Block]
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    paths: list[Path]
+    runner: Runner
+    changes: tuple[Change, ...] = ()
+
+    def total(self, kernel: Callable[[Block], Summary]) -> Summary:
+        return self.runner.total(partial(_total, self.changes, kernel), self.paths, "Estimating")
+
+    def transform(self, change: Change) -> "OnDisk":
+        return replace(self, changes=(*self.changes, change))
+
+
+def save(blocks: InMemory, path: Path) -> None:
+    fields = [name for name, array in vars(blocks.blocks[0]).items() if array is not None]
+    arrays = {name: np.hstack([getattr(block, name) for block in blocks.blocks]) for name in fields}
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def load(path: Path) -> InMemory:
+    with np.load(path) as arrays:
+        whole = Block(**arrays)
+    return InMemory([whole.take(units) for units in block_slices(*whole.outcome.T.shape)])
+
+
+def _total(changes: tuple[Change, ...], kernel: Callable[[Block], Summary], path: Path) -> Summary:
+    return reduce(InMemory.transform, changes, load(path)).total(kernel)

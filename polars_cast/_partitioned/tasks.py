@@ -1,0 +1,118 @@
+"""What is done to each bucket: survey it, lay it out as matrices, and write its result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from .._core.arrays import Floats, Ints
+from .._core.blocks import InMemory
+from .._core.fill import Filler
+from .._core.model import Model
+from .._core.noise import Noise
+from .._errors import PanelError
+from .._findings import UnitFindings, in_group
+from .._options import Options
+from .._output import Piece, assemble
+from .._panel.columns import Columns, pick
+from .._panel.groups import Group, groups
+from .._panel.panel import Panel
+from .._panel.reading import Encoded, Reading, Survey
+from .._panel.roster import Roster
+from .bucketing import Bucket
+from .stored import load, save
+from .workspace import Workspace
+
+
+def survey(columns: Columns, bucket: Bucket) -> tuple[list[Survey], list[pl.DataFrame]]:
+    """The bucket's survey, and with `over`, which periods each group has in it."""
+    data = pick(bucket.read(_stored_names(columns)), columns.sources)
+    pairs = (
+        [data.select(s.key for s in (*columns.over, columns.time)).unique()] if columns.over else []
+    )
+    return [Encoded.of(data, columns).survey()], pairs
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the driver has settled for all buckets."""
+
+    space: Workspace
+    reading: Reading
+    options: Options
+    periods: dict[Group, Ints]  # each group's own, as positions in the calendar
+    n_buckets: int
+
+    def panels(self, frame: pl.DataFrame) -> Iterator[tuple[Group, Panel]]:
+        columns, group = self.reading.columns, Group()
+        data = pick(frame, columns.sources)
+        try:
+            rows = self.reading.rows(Encoded.of(data, columns))
+            for group, members in groups(data, rows, columns.over) if len(rows.period) else ():
+                yield group, Panel.of(members, self.reading, self.options, self.periods[group])
+        except PanelError as error:
+            scope = (
+                f" (Counts are for one of {self.n_buckets} buckets.)" if self.n_buckets > 1 else ""
+            )
+            raise PanelError(in_group(group, f"{error}{scope}")) from None
+
+
+class Stored(NamedTuple):
+    group: Group
+    path: Path
+    treated: bool
+    gaps: bool
+
+
+def lay_out(plan: Plan, bucket: Bucket) -> list[Stored]:
+    stored = []
+    for group, panel in plan.panels(bucket.read(_stored_names(plan.reading.columns))):
+        path = plan.space.attempt()
+        with plan.space.writing():
+            save(panel.blocks, path)
+            _save_roster(panel.roster, path)
+        stored.append(Stored(group, path, panel.has_treated, panel.roster.has_gaps))
+    return stored
+
+
+def unit_findings(filler: Filler | None, rank: int, path: Path) -> UnitFindings:
+    table = pl.read_parquet(path.with_suffix(".units"), glob=False)
+    roster = Roster(table["ids"].struct.unnest(), *(x.to_numpy() for x in table.drop("ids")))
+    filled = InMemory([]) if filler is None else load(path).transform(filler)
+    return UnitFindings.of(roster, roster.status(filled, rank))
+
+
+class Predictor(NamedTuple):
+    """All of one group's estimate that a worker needs."""
+
+    filler: Filler | None
+    model: Model
+    noise: Noise
+    periods: Floats
+
+
+def write_result(
+    plan: Plan, predictors: dict[Group, Predictor], names: list[str], bucket: Bucket
+) -> int:
+    frame, pieces = bucket.read(), []
+    for group, panel in plan.panels(frame):
+        filler, model, noise, periods = predictors[group]
+        blocks = panel.blocks if filler is None else panel.blocks.transform(filler)
+        pieces.append(Piece.of(panel, blocks, model, noise, periods, plan.options.level))
+    inputs = frame.drop(s.key for s in plan.reading.columns.sources if not s.plain)
+    result, attempt = inputs.hstack(assemble(frame.height, pieces, names)), plan.space.attempt()
+    with plan.space.writing():
+        result.write_parquet(attempt)
+        attempt.replace(plan.space.staging / plan.space.result_name(bucket.number))
+    return result.height
+
+
+def _save_roster(roster: Roster, path: Path) -> None:
+    table = pl.DataFrame(vars(roster) | {"ids": roster.ids.to_struct()})
+    table.write_parquet(path.with_suffix(".units"))
+
+
+def _stored_names(columns: Columns) -> list[str]:
+    return list(dict.fromkeys(source.stored for source in columns.sources))
