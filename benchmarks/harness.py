@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -36,6 +37,19 @@ def repeat(draw, draws, label):
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         rows = pool.map(partial(seeded, draw), range(draws), chunksize=max(1, draws // 50))
         return pl.DataFrame(list(tqdm(rows, label, draws, leave=False)), infer_schema_length=None)
+
+
+def in_fresh_process(function, *arguments):
+    """The function's result, and the most memory that its process ever held, in bytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function, *arguments):
+    result = function(*arguments)
+    # Not getrusage, whose peak a new process inherits from its parent. Linux only.
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return result, 1024 * int(peak[1])
 
 
 def papers_adoption(random, n_units, n_periods):

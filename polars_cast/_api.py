@@ -94,9 +94,9 @@ def infer(
 
     Returns
     -------
-    Every row and column of `frame` in order, and 15 Float64 columns: `counterfactual`, `ite`, `atet`
-    and `population_effect`, each with `_lower` and `_upper`, and the last three with `_se`. A value
-    that does not apply, or cannot be estimated, is null.
+    Every row and column of `frame` in order, and 15 Float64 columns: `counterfactual`, `ite`,
+    `atet` and `population_effect`, each with `_lower` and `_upper`, and the last three with `_se`.
+    A value that does not apply, or cannot be estimated, is null.
 
     Examples
     --------

@@ -40,15 +40,15 @@ def diagnostics(study: Study) -> pl.DataFrame:
             few = np.count_nonzero(model.controls[start:] <= model.factors.rank)
             reasons += [f"too few controls in {few} of its periods"] if few else []
             reasons += [f"a factor is missing in {lost - few} of its periods"] if lost > few else []
-        controls = model.controls[start:] if start < n_periods else [None]
+        controls = model.controls[start:] if start < n_periods else None
         rows.append(
             {
                 "units": int(statuses.sum()),
                 "units_used": used,
                 "pre_periods": int(start),
                 "periods_estimated": estimated,
-                "controls": controls[0],
-                "fewest_controls": min(controls),
+                "controls": None if controls is None else controls[0],
+                "fewest_controls": None if controls is None else controls.min(),
                 **{name: values[j[0]] if len(j) else None for name, values in quality.items()},
                 "left_out": "; ".join(reasons) or None,
             }

@@ -95,4 +95,4 @@ def _significant(estimate: Estimate, level: float) -> list[int]:
     signs = estimate.signs(level)
     atets = estimate.contrasts(Grouping("period", weighted=False))
     margin = critical_value(level, atets.freedom) * np.sqrt(estimate.variances(atets))
-    return [signs[:2].sum(), signs.sum(), np.sum(np.abs(atets.total) > margin), len(atets)]
+    return [signs[:2].sum(), signs.sum(), int(np.sum(np.abs(atets.total) > margin)), len(atets)]

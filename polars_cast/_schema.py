@@ -23,8 +23,9 @@ def added_names(schema: pl.Schema, prefix: object) -> list[str]:
         raise PanelError(f"`prefix` must be text; got {show(prefix)}.")
     names = [prefix + name for name in (*CELL_COLUMNS, *PERIOD_COLUMNS)]
     if taken := [name for name in names if name in schema]:
+        found = Offenders.of("column", len(taken), map(show, taken))
         raise PanelError(
-            f"The frame already has {Offenders.of('column', len(taken), map(show, taken))} that the "
-            'result would add. Rename them, or pass a `prefix` such as prefix="cast_".'
+            f"The frame already has {found} that the result would add. "
+            'Rename them, or pass a `prefix` such as prefix="cast_".'
         )
     return names

@@ -1,4 +1,4 @@
-"""The paper's algorithm as it is written: two SVDs for every four-block problem. Slow on purpose."""
+"""The paper's algorithm as written: two SVDs for every four-block problem. Slow on purpose."""
 
 import numpy as np
 

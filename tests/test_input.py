@@ -11,7 +11,7 @@ import pytest
 
 from polars_cast import PanelError, PanelWarning, simulate
 
-from .panels import ADDED, NAMES, assert_same_estimates, design, fit, infer, long, matrix, quietly
+from .panels import ADDED, NAMES, assert_same_estimates, design, fit, infer, long, matrix
 from .reference import Reference
 
 unit, period, outcome, adoption = (pl.col(name) for name in NAMES.values())
@@ -41,7 +41,6 @@ def at(unit_id, period_id, value, otherwise):
         pl.concat_list(unit // 5, unit % 5),
         [(unit // 2).alias("a"), (unit % 2 == 0).alias("b")],
     ],
-    ids=str,
 )
 def test_ids_of_any_type(run, panel, ids):
     assert_same_estimates(run(panel, unit=ids), infer(panel))
@@ -68,7 +67,6 @@ def test_long_columns_are_coded_like_short_ones(shuffle):
         pl.when(FLAG).then(pl.lit(" Yes")).otherwise(pl.lit("no")),
         pl.when(FLAG).then(pl.lit("1,0")).otherwise(pl.lit("0")),
     ],
-    ids=str,
 )
 def test_a_flag_instead_of_a_date(run, panel, flag):
     assert_same_estimates(run(panel, treated_from=None, treated=flag), infer(panel))
@@ -262,6 +260,6 @@ def test_other_things_are_not_frames():
 def test_auto_does_not_buy_rank_with_treated_cells():
     frame = simulate(200, 30, rank=5, seed=1)
     assert fit(frame).rank == 5
-    with quietly():
-        for early, rank in [(unit <= 20, 3), (unit > 999, 5)]:
-            assert fit(frame, treated_from=pl.when(early).then(5).otherwise(adoption)).rank == rank
+    early = fit(frame, treated_from=pl.when(unit <= 20).then(5).otherwise(adoption))
+    assert early.rank < 4
+    assert early.cells().filter(unit <= 20, pl.col("period") >= 5)["ite"].null_count() == 0

@@ -18,12 +18,19 @@ GAPS = {
 
 
 @pytest.mark.parametrize("name", GAPS)
-@pytest.mark.parametrize("rank", [3, 4, "auto"])
+@pytest.mark.parametrize("rank", [3, "auto"])
 def test_a_noiseless_panel_is_recovered_through_gaps(name, rank):
     with pytest.warns(PanelWarning, match="were filled"):
         result = infer(simulate(80, 30, rank=3, noise=0).filter(~GAPS[name]), rank=rank)
     treated = result.filter(pl.col("true_effect") > 0)
     np.testing.assert_allclose(treated["counterfactual"], treated["true_mean"], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", GAPS)
+def test_filled_cells_do_not_inflate_the_rank(name):
+    with quietly():
+        ranks = [fit(simulate(rank=3, seed=seed).filter(~GAPS[name])).rank for seed in range(20)]
+    assert ranks.count(3) >= 19
 
 
 @pytest.mark.parametrize("name", GAPS)

@@ -213,14 +213,22 @@ def test_a_failed_write_keeps_the_earlier_result(frame, tmp_path, monkeypatch, f
 def child(folder, setup):
     code = (
         f"import os, resource, signal, polars_cast\n{setup}\n"
-        f"polars_cast.infer_partitioned(polars_cast.simulate(900, 16), {str(folder / 'out')!r}, **{NAMES})"
+        "frame = polars_cast.simulate(900, 16)\n"
+        f"polars_cast.infer_partitioned(frame, {str(folder / 'out')!r}, **{NAMES})"
     )
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("limit", [20_000, 450_000], ids=["bucketing", "result"])
-def test_a_real_write_failure(tmp_path, limit):
-    failed = child(tmp_path, f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))")
+@pytest.mark.parametrize("step", ["write_buckets", "_periods", "period_values"])
+def test_a_real_write_failure(tmp_path, step):
+    """From this step on, no file may grow past 1 kB."""
+    setup = (
+        "from polars_cast._partitioned import driver\n"
+        f"step = driver.{step}\n"
+        "limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))\n"
+        f"driver.{step} = lambda *args, **kwargs: limit() or step(*args, **kwargs)"
+    )
+    failed = child(tmp_path, setup)
     assert "OSError: Could not write the result" in failed.stderr
     assert entries(tmp_path) == []
 

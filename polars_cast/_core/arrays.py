@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.signedinteger]
+Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 
 _SLAB_ELEMENTS = 2**21

@@ -28,7 +28,7 @@ class Cells(NamedTuple):
 
     def standard_error(self, noise: Noise) -> Floats:
         controls = quadratic(noise.middle[self.cohort, self.periods], self.scores)
-        return np.sqrt(controls.clip(min=0) + self.own_variance)
+        return np.sqrt(np.maximum(controls, 0) + self.own_variance, out=controls)
 
 
 def treated_part(model: Model, block: Block) -> Block:

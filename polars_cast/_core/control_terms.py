@@ -33,7 +33,9 @@ class Family:
 
     def influence(self, scores: Floats, errors: Floats | float) -> Floats:
         """(g, n) each control's term in each contrast."""
-        return self.loads @ scores * errors
+        terms = np.asarray(self.loads @ scores, dtype=np.float64)
+        terms *= errors
+        return terms
 
     def summarise(self, scores: Floats, errors: Floats | float) -> Floats:
         """A block's share, to be added up and given to `variance`."""
@@ -48,7 +50,7 @@ class Family:
         if not self.crowded:
             return summary
         parts = (self.loads[rows] for rows in slabs(len(self.groups), len(summary)))
-        return np.concatenate([(part @ summary * part.toarray()).sum(1) for part in parts])
+        return np.concatenate([np.vecdot(np.asarray(p @ summary), p.toarray()) for p in parts])
 
 
 def families(contrasts: Contrasts, n_cohorts: int, *, clustered: bool) -> list[Family]:

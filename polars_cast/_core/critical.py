@@ -14,7 +14,8 @@ def critical_value(level: float, freedom: Floats) -> Floats:
 
 def p_value(effect: Floats, error: Floats, freedom: Floats) -> Floats:
     """Two-sided; NaN where the standard error is 0."""
-    return 2 * special.stdtr(freedom, -np.abs(ratio(effect, error, otherwise=np.nan)))
+    tail: Floats = special.stdtr(freedom, -np.abs(ratio(effect, error, otherwise=np.nan)))
+    return 2 * tail
 
 
 def simultaneous_value(level: float, freedom: Floats, covariance: Floats, seed: int) -> Floats:

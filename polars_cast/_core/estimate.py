@@ -23,7 +23,6 @@ from .variance import covariance, variances
 Inference = Literal["cast", "cast_hc3", "robust"]
 
 MOST_MODEL_NUMBERS = 200_000_000  # cohorts × periods × rank²
-_MOST_REFILLS = 3
 
 
 class UnfittableError(Exception):
@@ -94,18 +93,21 @@ def _complete(blocks: Blocks, rank: int, gaps: bool) -> _Completed:
 
 
 def _search(blocks: Blocks, gaps: bool) -> tuple[int, Floats, _Completed]:
-    """Filling needs a rank and choosing one needs a full panel, so the two take turns."""
-    ceiling = HIGHEST_RANK
-    if gaps:
-        lost = blocks.total(cells_by_history)[2:].cumsum()  # at rank 2, 3, …
-        affordable = 1 + np.count_nonzero(lost <= CELLS_TO_SPARE * lost.max(initial=0))
-        ceiling = min(ceiling, int(affordable))
-    filled_at, completed = 1, _complete(blocks, 1, gaps)
-    for _ in range(_MOST_REFILLS):
-        rank, errors = choose_rank(completed[1], ceiling)
-        if not gaps or rank == filled_at:
+    """Filling needs a rank, and choosing one needs a full panel.
+
+    Filled cells flatter a rank that is too high, so take the lowest whose fill asks for no more.
+    """
+    if not gaps:
+        completed = _complete(blocks, 1, gaps)
+        return *choose_rank(completed[1]), completed
+    lost = blocks.total(cells_by_history)[2:].cumsum()  # at rank 2, 3, …
+    affordable = 1 + int(np.count_nonzero(lost <= CELLS_TO_SPARE * lost.max(initial=0)))
+    ceiling = min(HIGHEST_RANK, affordable)
+    for rank in range(1, ceiling + 1):
+        completed = _complete(blocks, rank, gaps)
+        wanted, errors = choose_rank(completed[1], ceiling)
+        if wanted <= rank:
             break
-        filled_at, completed = rank, _complete(blocks, rank, gaps)
     return rank, errors, completed
 
 

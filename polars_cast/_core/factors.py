@@ -29,7 +29,7 @@ class Factors:
         self.starts = starts  # (K,)
         self.singular = singular  # (K, r)
         self.basis = basis  # (K, r, T) V^a, padded with zeros
-        self.rank = rank
+        self.rank: int = rank
         self.unused: Bools = singular == 0
         self.horizon = int(starts[-1])  # later periods have too few controls
         # (T,) each period's upper rectangle: the first that reaches past it

@@ -75,7 +75,8 @@ def _observed(block: Block, rank: int, usable: Bools | None = None) -> Bools:
     observed = block.untreated() & ~np.isnan(block.outcome)
     if usable is not None:
         observed &= usable[:, None]
-    return observed & (observed.sum(0) > rank)
+    observed &= observed.sum(0) > rank
+    return observed
 
 
 def _first_guess(blocks: Blocks, rank: int) -> Filler:
@@ -121,8 +122,10 @@ def _step(filler: Filler, blocks: Blocks) -> Filler:
     values, vectors = np.linalg.eigh(moment.reshape(rank, rank) / units)
     expanded = (old + change[..., 0]) @ (vectors * np.sqrt(values.clip(min=0)))
     basis = expanded @ np.linalg.svd(expanded, full_matrices=False).Vh.T
-    settled = np.sum(change**2) / n_periods <= _SETTLED**2 * noise + _floor(basis)
-    return Filler(filler.usable, basis, noise + _floor(basis), converged=bool(settled))
+    still = np.sum(change**2) / n_periods <= _SETTLED**2 * noise + _floor(basis)
+    # Without noise, V is right long before the ridge has faded.
+    noise += _floor(basis)
+    return Filler(filler.usable, basis, noise, converged=bool(still and noise > 0.9 * filler.noise))
 
 
 def _sums(filler: Filler, block: Block) -> tuple[Floats, Floats, Floats, Floats, float, int, int]:

@@ -42,7 +42,7 @@ class Model:
             np.stack([unit_grams[b, a], period_grams[a, b]]), factors.unused[np.stack([a, b])]
         )
 
-        estimable = regular.all(0)[:, upper] & (np.arange(n_periods) < factors.horizon)
+        estimable = (regular[0] & regular[1])[:, upper] & (np.arange(n_periods) < factors.horizon)
         inverse = inverses[0][:, upper]
         slope = np.einsum("jtpq,jqt->jtp", inverse, cross)
         carry = np.einsum("jtpq,tq->jtp", inverses[1][:, upper], factors.upper_basis)

@@ -38,7 +38,8 @@ def own_terms(
         )
         for part in slabs(len(pairs), len(scale)):
             group, unit = np.divmod(pairs[part], n)
-            yield OwnTerms(group, unit + units.start, weights[part] @ mixture * scale.T[unit])
+            terms = np.asarray(weights[part] @ mixture) * scale.T[unit]
+            yield OwnTerms(group, unit + units.start, terms)
 
 
 def overlap(contrasts: Contrasts, own: OwnTerms, scores: Floats, shared: Floats) -> Floats:

@@ -81,4 +81,6 @@ class _Residuals:
         typical = np.sqrt((residuals**2 * observed).sum(0) / count)
         overfit = (1 - rank / start) / (1 - rank / count)
         penalty, _ = self._model.loading_variance(j, observed)
-        return np.where(observed, residuals, typical) * np.sqrt(overfit * penalty)
+        residuals = np.where(observed, residuals, typical)
+        residuals *= np.sqrt(overfit * penalty)
+        return residuals

@@ -52,7 +52,7 @@ def _forecast_errors(sketch: Sketch, highest: int) -> tuple[Floats, float]:
     models = [Model.of(factors.truncated(r), rows, controls) for r in range(1, highest + 1)]
 
     # Ranks are compared on the same cells. One that would lose too many is out.
-    counted = models[0].estimable * sizes[:, None]
+    counted = np.where(models[0].estimable, sizes[:, None], 0)
     needed = (1 - CELLS_TO_SPARE) * counted.sum()
     for rank, model in enumerate(models):
         if (counted * model.estimable).sum() < needed:

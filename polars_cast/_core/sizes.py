@@ -45,7 +45,7 @@ class Sizes:
     @property
     def full_freedom(self) -> Floats:
         """(K,) degrees of freedom of a unit without gaps."""
-        return _freedom_by_period(self.model).sum(1)
+        return np.asarray(_freedom_by_period(self.model).sum(1))
 
 
 def shrink(size: Floats, target: Floats | float, freedom: Floats, prior: Floats | float) -> Floats:

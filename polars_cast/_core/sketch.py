@@ -16,7 +16,7 @@ from .blocks import Block
 def compress(columns: Floats, slack: float = 2.0) -> Floats:
     """(a, n) → (a, m) with the same product with its own transpose, and m ≤ slack · a."""
     periods, units = columns.shape
-    return columns if units <= slack * periods else np.linalg.qr(columns.T, mode="r").T
+    return columns if units <= slack * periods else np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
 @dataclass(frozen=True)

@@ -80,5 +80,5 @@ def _is_blank(column: pl.Series) -> Bools:
     if is_text(column):
         return (column.cast(pl.String).str.strip_chars() == "").fill_null(True).to_numpy()
     if column.dtype.is_float():
-        return np.isnan(column.cast(pl.Float64).to_numpy())
+        return column.is_nan().fill_null(True).to_numpy()
     return column.is_null().to_numpy() if column.null_count() else np.zeros(len(column), dtype=bool)

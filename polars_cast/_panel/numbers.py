@@ -49,7 +49,7 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
             f"{source} mixes decimal points and decimal commas, as in {first} and {second}. "
             "Write all its numbers one way."
         )
-    # Plain numbers may stand among amounts of money, but 12 among percentages could be 12% or 1200%.
+    # Plain numbers may stand among amounts of money, but among percentages 12 is 12% or 1200%.
     percent = bool(example(symbol == "%"))
     scales = kinds.filter((symbol != "") | (percent & ~pl.col("zero"))).unique("symbol")
     if scales.height > 1:
@@ -80,7 +80,7 @@ def _bare(text: pl.Expr) -> pl.Expr:
     """The signed digits, without symbols or padding; null for a missing value."""
     bare = (
         text.str.to_lowercase()
-        .str.replace(_SYMBOL, "")
+        .str.replace(rf"^([^0-9]*){_SYMBOL}|{_SYMBOL}([^0-9]*)$", "$1$2")
         .str.strip_chars()
         .str.replace(r"^\((.*)\)$", "-$1")
         .str.replace(r"^[-−–]\s*([0-9.,])", "-$1")

@@ -86,7 +86,7 @@ class Panel:
     def check_weights(self, source: Source, weights: Floats) -> None:
         self.check_magnitude(source, weights)
         if (null := np.isnan(weights)).any():
-            cure = f"Give every treated row one, or leave such rows out with {source.code}.fill_null(0)."
+            cure = f"Give each treated row one, or leave these out with {source.code}.fill_null(0)."
             self.refuse(source, null & self.treated_rows(), "is null", cure)
 
     def check_magnitude(self, source: Source, values: Floats) -> None:

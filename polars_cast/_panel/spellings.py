@@ -55,7 +55,7 @@ _LAYOUTS: dict[str, tuple[Order, ...]] = {
     "N~A": ORDERS,
     "Y~N": ORDERS,
     "Y(?:[-/_ ]|~m)M": ORDERS,
-    "m?M[-/_ ]Y": ORDERS,
+    "m{0,1}M[-/_ ]Y": ORDERS,
     r"(?=.*\.(?:19|20))M\.Y": ORDERS,
     "A~(?:q|qtr|quarter)~Q": ORDERS,
     "(?:q|qtr|quarter)~Q~A": ORDERS,
@@ -123,9 +123,9 @@ def label_remover(periods: list[str]) -> Callable[[str], str]:
 
 def _first_year(text: str) -> str:
     """The year that a label like "2014-15" or "2014 [YR2014]" starts with."""
-    if match := re.fullmatch(r"([0-9]{4})(?: ?[-/–] ?([0-9]{2}|[0-9]{4})| \[yr\1\])", text):
-        if match[2] is None or str(int(match[1]) + 1).endswith(match[2]):
-            return match[1]
+    match = re.fullmatch(r"([0-9]{4})(?: ?[-/–] ?([0-9]{2}|[0-9]{4})| \[yr\1\])", text)
+    if match and (match[2] is None or str(int(match[1]) + 1).endswith(match[2])):
+        return match[1]
     return text
 
 

@@ -56,7 +56,7 @@ def adoption_from_dates(
             f"{source} has two different values for {units.offenders(np.unique(unit[conflicts]))}. "
             "Give each unit one first treated period; a 0/1 flag goes in `treated` instead."
         )
-    return np.append(first_period, never)[by_unit]
+    return np.append(first_period, never).take(by_unit)
 
 
 def adoption_from_flags(
@@ -70,8 +70,9 @@ def adoption_from_flags(
     adoption, on = np.full(units.table.height, never), flag == 1
     np.minimum.at(adoption, units.codes[on], period[on])
     if (reverts := (flag == 0) & (period > adoption[units.codes])).any():
+        leavers = units.offenders(np.unique(units.codes[reverts]))
         raise PanelError(
-            f"{source} goes from 1 back to 0 for {units.offenders(np.unique(units.codes[reverts]))}. "
+            f"{source} goes from 1 back to 0 for {leavers}. "
             "The method needs treatment to stay on. Drop the units that leave treatment, or their "
             "rows from when they leave; or count them as treated for good with `treated_from`."
         )

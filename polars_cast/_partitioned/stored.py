@@ -30,7 +30,7 @@ def save(blocks: InMemory, path: Path) -> None:
     fields = [name for name, array in vars(blocks.blocks[0]).items() if array is not None]
     arrays = {name: np.hstack([getattr(block, name) for block in blocks.blocks]) for name in fields}
     with path.open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def load(path: Path) -> InMemory:
