@@ -67,7 +67,7 @@ def summary_table(
 ) -> pl.DataFrame:
     signs = dict(zip(("positive", "negative", "null"), estimate.signs(level), strict=True))
     values = dict(
-        zip(PERIOD_COLUMNS, period_values(estimate, level, weighted=weighted), strict=True)
+        zip(PERIOD_COLUMNS, period_values(estimate.cells, level, weighted=weighted), strict=True)
     )
     table = pl.DataFrame(signs | values).drop("^.*_(lower|upper)$")
     return _keyed([periods], table).filter(~np.isnan(values["atet"]))

@@ -150,7 +150,7 @@ class Fit:
         """Altair charts: `units`, `effects`, `adoption`, `heatmap` and `spectrum`."""
         from ._plot import Plots
 
-        return Plots(self._study, self.effects)
+        return Plots(self._study, self.effects, self.placebo)
 
     def __repr__(self) -> str:
         return self._report().text()

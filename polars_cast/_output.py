@@ -1,6 +1,6 @@
 """Compute the columns that `infer` adds, and lay them back along the input's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -8,14 +8,13 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from ._core.arrays import Floats, Ints
-from ._core.blocks import Block, Blocks
-from ._core.cells import treated_cells
-from ._core.contrasts import Grouping
+from ._core.arrays import Bools, Floats, Ints
+from ._core.cells import Cells, TreatedCells
+from ._core.contrasts import Contrasts, Grouping
 from ._core.critical import critical_value
-from ._core.estimate import Estimate
-from ._core.model import Model
 from ._core.noise import Noise
+from ._core.threads import thread_map
+from ._core.variance import variances
 from ._panel.panel import Panel
 from ._schema import CELL_COLUMNS, PERIOD_COLUMNS
 
@@ -23,86 +22,114 @@ from ._schema import CELL_COLUMNS, PERIOD_COLUMNS
 class Piece(NamedTuple):
     """One panel's results."""
 
-    cell_rows: Ints  # the frame's rows that have a counterfactual
-    cells: Floats  # (CELL_COLUMNS, those rows)
+    cells: list[tuple[Ints, Floats]]  # some rows of the frame, and (CELL_COLUMNS, those rows)
     rows: Ints | None  # the frame's rows in this panel; None for all
     period: Ints  # of each
     periods: Floats  # (PERIOD_COLUMNS, T)
 
     @staticmethod
-    def of(
-        panel: Panel, blocks: Blocks, model: Model, noise: Noise, periods: Floats, level: float
-    ) -> "Piece":
-        critical = critical_value(level, noise.freedom)
-        parts = blocks.total(partial(_cell_values, model, noise, critical, panel.grid))
-        rows = np.concatenate([np.zeros(0, dtype=np.int32), *(rows for rows, _ in parts)])
-        cells = np.hstack([np.zeros((len(CELL_COLUMNS), 0)), *(values for _, values in parts)])
-        index = panel.rows.index
-        return Piece(
-            rows if index is None else index[rows], cells, index, panel.rows.period, periods
-        )
+    def of(panel: Panel, cells: TreatedCells, periods: Floats, level: float) -> "Piece":
+        critical = critical_value(level, cells.noise.freedom)
+        parts = cells.total(partial(_cell_values, cells.noise, critical, panel))
+        return Piece(parts, panel.rows.index, panel.rows.period, periods)
 
 
-def period_values(estimate: Estimate, level: float, *, weighted: bool) -> Floats:
+def period_values(cells: TreatedCells, level: float, *, weighted: bool) -> Floats:
     """(PERIOD_COLUMNS, T), NaN in a period with no estimated effect."""
 
     def totals(weighted: bool) -> tuple[Ints, Ints, Floats]:
-        contrasts = estimate.contrasts(Grouping("period", weighted))
-        error = np.sqrt(estimate.variances(contrasts))
-        margin = critical_value(level, estimate.noise.freedom[contrasts.position]) * error
-        return contrasts.position, contrasts.n_cells, _interval(contrasts.total, error, margin)
+        contrasts = Contrasts.of(cells, Grouping("period", weighted))
+        error = np.sqrt(variances(cells.model, cells.noise, cells.blocks, contrasts))
+        margin = critical_value(level, cells.noise.freedom[contrasts.position]) * error
+        total = contrasts.total
+        values = np.stack([total, error, total - margin, total + margin])
+        return contrasts.position, contrasts.n_cells, values
 
     period, n_cells, plain = totals(False)
-    values = np.full((len(PERIOD_COLUMNS), len(estimate.model.controls)), np.nan)
+    values = np.full((len(PERIOD_COLUMNS), len(cells.model.controls)), np.nan)
     values[:, period] = np.vstack([plain / n_cells, totals(True)[2] if weighted else plain])
     return values
 
 
 def assemble(n_rows: int, pieces: Sequence[Piece], names: Sequence[str]) -> pl.DataFrame:
-    """Gather each column from its short table. A null index gives a null, at no further cost."""
-    if not pieces:
-        return pl.DataFrame(schema=dict.fromkeys(names, pl.Float64)).clear(n_rows)
-    cell_rows = np.concatenate([piece.cell_rows for piece in pieces])
-    cells = pieces[0].cells if len(pieces) == 1 else np.hstack([piece.cells for piece in pieces])
-    cell_index = np.zeros(n_rows, dtype=np.uint32)
-    cell_index[cell_rows] = np.arange(1, len(cell_rows) + 1)
+    arrays = [*_cell_columns(n_rows, pieces), *_period_columns(n_rows, pieces)]
+    return pl.DataFrame(pa.table(arrays, names=list(names)))
 
-    periods = np.hstack([piece.periods for piece in pieces])
-    known = ~np.isnan(periods[0])
-    numbers = (known.cumsum() * known).astype(np.uint32)
-    period_index, offset = np.zeros(n_rows, dtype=np.uint32), 0
+
+def _cell_columns(n_rows: int, pieces: Sequence[Piece]) -> Iterator[pa.Array]:
+    parts = [part for piece in pieces for part in piece.cells]
+
+    def validity(i: int) -> pa.Buffer:
+        valid = np.zeros(n_rows, dtype=bool)
+        for rows, table in parts:
+            valid[rows] = ~np.isnan(table[i])
+        return _bitmap(valid)
+
+    ite = CELL_COLUMNS.index("ite")
+    has_counterfactual, has_ite = thread_map(validity, [0, ite], n_rows)
+
+    def column(i: int) -> pa.Array:
+        values = _allocate(n_rows)
+        values.fill(0)
+        for rows, table in parts:
+            values[rows] = table[i]
+        return _nullable(values, has_counterfactual if i < ite else has_ite)
+
+    return thread_map(column, range(len(CELL_COLUMNS)), n_rows)
+
+
+def _period_columns(n_rows: int, pieces: Sequence[Piece]) -> Iterator[pa.Array]:
+    # All pieces' periods side by side, after one for the rows that are in no piece.
+    table = np.hstack([np.full((len(PERIOD_COLUMNS), 1), np.nan), *(p.periods for p in pieces)])
+    index, offset = _allocate(n_rows).view(np.int64), 1
+    index.fill(0)
     for piece in pieces:
-        rows = slice(None) if piece.rows is None else piece.rows
-        period_index[rows] = numbers[offset:][piece.period]
+        index[slice(None) if piece.rows is None else piece.rows] = piece.period + offset
         offset += piece.periods.shape[1]
+    valid = _bitmap((~np.isnan(table[0])).take(index, mode="clip"))  # "clip" skips a bounds check
 
-    left = _gather(cells, cell_index, names[: len(cells)])
-    return left.hstack(_gather(periods[:, known], period_index, names[len(cells) :]))
+    def column(values: Floats) -> pa.Array:
+        return _nullable(values.take(index, mode="clip", out=_allocate(n_rows)), valid)
 
-
-def _gather(table: Floats, index: Ints, names: Sequence[str]) -> pl.DataFrame:
-    """Column `index` − 1 of the table for each row, and null where `index` is 0."""
-    valid = pa.py_buffer(np.packbits(index > 0, bitorder="little"))
-    positions = pa.py_buffer(np.maximum(index, 1) - 1)
-    nullable = pl.Series(pa.Array.from_buffers(pa.uint32(), len(index), [valid, positions]))
-    columns = zip(names, table, strict=True)
-    return pl.DataFrame([pl.Series(name, x, nan_to_null=True) for name, x in columns])[nullable]
+    return thread_map(column, list(table), n_rows)
 
 
-def _interval(value: Floats, error: Floats, margin: Floats) -> Floats:
-    return np.stack([value, error, value - margin, value + margin])
+def _allocate(length: int) -> Floats:
+    """From Arrow's pool, which reuses pages: fresh ones cost more to map than to fill."""
+    return np.frombuffer(pa.allocate_buffer(8 * length))
+
+
+def _bitmap(valid: Bools) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(valid, bitorder="little"))
+
+
+def _nullable(values: Floats, valid: pa.Buffer) -> pa.Array:
+    """Polars takes an Arrow array's memory without a copy."""
+    return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)])
 
 
 def _cell_values(
-    model: Model, noise: Noise, critical: Floats, grid: Ints, block: Block
+    noise: Noise, critical: Floats, panel: Panel, found: list[Cells]
 ) -> list[tuple[Ints, Floats]]:
-    parts = []
-    for cells in treated_cells(model, noise, block):
-        rows = grid[cells.block.unit, cells.periods[:, None]]
-        error, effect = cells.standard_error(noise), cells.effect
+    if not found:
+        return []
+    rows, tables = [], []
+    for cells in found:
+        error, effect, level = cells.standard_error(noise), cells.effect, cells.counterfactual
         margin = critical[cells.periods, None] * error
-        counterfactual = _interval(cells.counterfactual, error, margin)[[0, 2, 3]]
-        ite = _interval(effect, np.where(np.isnan(effect), np.nan, error), margin)
-        present = rows >= 0
-        parts.append((rows[present], np.concatenate([counterfactual, ite])[:, present]))
-    return parts
+        table = (
+            level,
+            level - margin,
+            level + margin,
+            effect,
+            error,
+            effect - margin,
+            effect + margin,
+        )
+        # Unit by unit, which is the order of most frames.
+        tables.append(np.stack([values.T for values in table]).reshape(len(table), -1))
+        rows.append(panel.grid[cells.block.unit[:, None], cells.periods].ravel())
+    row, values = np.concatenate(rows, dtype=np.intp), np.hstack(tables)
+    if (absent := row < 0).any():
+        row, values = row[~absent], values[:, ~absent]
+    return [(row if panel.rows.index is None else panel.rows.index[row], values)]

@@ -41,9 +41,10 @@ class Study:
         return self.panel.columns.weights is not None
 
     def piece(self) -> Piece:
-        estimate, level = self.estimate, self.options.level
-        periods = period_values(estimate, level, weighted=self.weighted)
-        return Piece.of(self.panel, estimate.blocks, estimate.model, estimate.noise, periods, level)
+        cells, level = self.estimate.cells.kept(), self.options.level
+        return Piece.of(
+            self.panel, cells, period_values(cells, level, weighted=self.weighted), level
+        )
 
 
 def read(data: pl.DataFrame, columns: Columns, options: Options) -> tuple[Rows, Reading]:

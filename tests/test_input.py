@@ -263,3 +263,10 @@ def test_auto_does_not_buy_rank_with_treated_cells():
     early = fit(frame, treated_from=pl.when(unit <= 20).then(5).otherwise(adoption))
     assert early.rank < 4
     assert early.cells().filter(unit <= 20, pl.col("period") >= 5)["ite"].null_count() == 0
+
+
+def test_ids_whose_hashes_collide_stay_apart(panel, monkeypatch):
+    named = panel.with_columns(unit=pl.format("u{}", unit))
+    expected = infer(named)
+    monkeypatch.setattr(pl.Series, "hash", lambda ids: ids.str.len_bytes())
+    assert infer(named).equals(expected)

@@ -1,14 +1,18 @@
 """The counterfactual and its variance for each treated cell of a block."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Floats, Ints, quadratic
-from .blocks import Block
+from .blocks import Block, Blocks, Summary, add_up
 from .critical import critical_value
 from .model import Model
 from .noise import Noise
+from .threads import thread_map
 
 
 class Cells(NamedTuple):
@@ -31,13 +35,32 @@ class Cells(NamedTuple):
         return np.sqrt(np.maximum(controls, 0) + self.own_variance, out=controls)
 
 
-def treated_part(model: Model, block: Block) -> Block:
-    """The units that `model.cohorts` lists."""
-    return block.take(slice(*block.start.searchsorted(model.factors.starts[[0, -1]])))
+@dataclass(frozen=True)
+class TreatedCells:
+    """All blocks' cells, computed anew for each pass unless they are `kept`."""
+
+    model: Model
+    noise: Noise
+    blocks: Blocks
+    _kept: list[list[Cells]] | None = None
+
+    def kept(self) -> "TreatedCells":
+        return replace(self, _kept=self.total(lambda found: [found]))
+
+    def total(self, kernel: Callable[[list[Cells]], Summary]) -> Summary:
+        if self._kept is not None:
+            return add_up(thread_map(kernel, self._kept))
+        return self.blocks.total(partial(_apply, kernel, self.model, self.noise))
 
 
-def treated_cells(model: Model, noise: Noise, block: Block) -> list[Cells]:
-    block = treated_part(model, block)
+def _apply(
+    kernel: Callable[[list[Cells]], Summary], model: Model, noise: Noise, block: Block
+) -> Summary:
+    return kernel(_treated_cells(model, noise, block))
+
+
+def _treated_cells(model: Model, noise: Noise, block: Block) -> list[Cells]:
+    block = block.take(slice(*block.start.searchsorted(model.factors.starts[[0, -1]])))
     if not len(block.start):
         return []
     errors, found = noise.of(block), []
@@ -51,11 +74,11 @@ def treated_cells(model: Model, noise: Noise, block: Block) -> list[Cells]:
     return found
 
 
-def count_signs(model: Model, noise: Noise, level: float, block: Block) -> Ints:
+def count_signs(noise: Noise, level: float, found: list[Cells]) -> Ints:
     """(3, T) effects that are significantly positive, significantly negative, and neither."""
     critical = critical_value(level, noise.freedom)
     counts = np.zeros((3, len(critical)), dtype=np.int64)
-    for cells in treated_cells(model, noise, block):
+    for cells in found:
         effect, margin = cells.effect, critical[cells.periods, None] * cells.standard_error(noise)
         signs = effect > margin, effect < -margin, np.abs(effect) <= margin
         counts[:, cells.periods] += np.sum(signs, axis=2)

@@ -11,10 +11,9 @@ from typing import Literal
 import numpy as np
 
 from .arrays import Floats, Ints, ratio, sum_by
-from .blocks import Block, Blocks
-from .cells import treated_cells
+from .blocks import Block
+from .cells import Cells, TreatedCells
 from .model import Model
-from .noise import Noise
 
 Axis = Literal["period", "event_time", "cohort", "overall"]
 
@@ -61,10 +60,11 @@ class Contrasts:
     loads: Loads
 
     @staticmethod
-    def of(model: Model, noise: Noise, blocks: Blocks, grouping: Grouping) -> "Contrasts":
+    def of(cells: TreatedCells, grouping: Grouping) -> "Contrasts":
+        model, noise = cells.model, cells.noise
         count, n_periods = model.estimable.shape
         nothing = (np.zeros(0, dtype=np.int64), np.zeros((5 + model.factors.rank, 0)))
-        tallies = [nothing, *blocks.total(partial(_tally, model, noise, grouping))]
+        tallies = [nothing, *cells.total(partial(_tally, model, grouping))]
         keys, sums = _merge(tallies)
         split, cell = np.divmod(keys, n_periods * count)
         period, cohort = np.divmod(cell, count)
@@ -98,13 +98,11 @@ def _label(position: Ints, split: Ints | int) -> Ints:
     return position.astype(np.int64) * _SPLITS + split
 
 
-def _tally(
-    model: Model, noise: Noise, grouping: Grouping, block: Block
-) -> list[tuple[Ints, Floats]]:
+def _tally(model: Model, grouping: Grouping, found: list[Cells]) -> list[tuple[Ints, Floats]]:
     """Sums (5 + r, entries) over the block's cells, keyed by split, period and cohort."""
     count, n_periods = model.estimable.shape
     tallies: list[tuple[Ints, Floats]] = []
-    for cells in treated_cells(model, noise, block):
+    for cells in found:
         c, effect = grouping.coefficients(cells.block, cells.periods), cells.effect
         present = ~np.isnan(effect)
         terms = np.empty((5 + len(cells.scores), *c.shape))

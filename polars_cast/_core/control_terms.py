@@ -24,12 +24,12 @@ class Family:
     cohorts: Ints  # (m,)
     periods: Ints  # (m,)
     groups: Ints  # (g,) the contrasts that touch it
-    loads: "csr_array[np.float64]"  # (g, m r)
+    loads: "Floats | csr_array[np.float64]"  # (g, m r)
 
     @property
     def crowded(self) -> bool:
-        width = self.loads.shape[1]
-        return self.loads.nnz > max(4 * width, width**2 / _SPARSE_COST)
+        width: int = self.loads.shape[1]
+        return int(self.loads.size) > max(4 * width, width**2 / _SPARSE_COST)
 
     def influence(self, scores: Floats, errors: Floats | float) -> Floats:
         """(g, n) each control's term in each contrast."""
@@ -49,7 +49,8 @@ class Family:
     def variance(self, summary: Floats) -> Floats:
         if not self.crowded:
             return summary
-        parts = (self.loads[rows] for rows in slabs(len(self.groups), len(summary)))
+        loads = csr_array(self.loads)
+        parts = (loads[rows] for rows in slabs(len(self.groups), len(summary)))
         return np.concatenate([np.vecdot(np.asarray(p @ summary), p.toarray()) for p in parts])
 
 
@@ -58,15 +59,17 @@ def families(contrasts: Contrasts, n_cohorts: int, *, clustered: bool) -> list[F
     rank = loads.vector.shape[1]
     label = contrasts.position[loads.group] if clustered else loads.period
     order = np.argsort(label, kind="stable")
-    found = []
+    cell, found = loads.period * n_cohorts + loads.cohort, []
     for entries in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
-        group, cell = loads.group[entries], loads.period[entries] * n_cohorts
-        cell += loads.cohort[entries]
-        cells = np.unique(cell)
+        group, vectors = loads.group[entries], loads.vector[entries]
+        if group[0] == group[-1]:  # one contrast, as in most tables, needs no sparse matrix
+            cohorts, periods = loads.cohort[entries], loads.period[entries]
+            found.append(Family(cohorts, periods, group[:1], vectors.reshape(1, -1)))
+            continue
+        cells, column = np.unique(cell[entries], return_inverse=True)
         edges = np.flatnonzero(np.concatenate([[True], group[1:] != group[:-1], [True]]))
-        columns = cells.searchsorted(cell)[:, None] * rank + np.arange(rank)
         matrix = csr_array(
-            (loads.vector[entries].ravel(), columns.ravel(), edges * rank),
+            (vectors.ravel(), (column[:, None] * rank + np.arange(rank)).ravel(), edges * rank),
             shape=(len(edges) - 1, len(cells) * rank),
         )
         found.append(Family(cells % n_cohorts, cells // n_cohorts, group[edges[:-1]], matrix))

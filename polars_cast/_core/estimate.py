@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .blocks import Blocks
-from .cells import count_signs
+from .cells import TreatedCells, count_signs
 from .contrasts import Contrasts, Grouping
 from .factors import Factors
 from .fill import Filler, cells_by_history
@@ -68,11 +68,15 @@ class Estimate:
     def with_inference(self, inference: Inference) -> "Estimate":
         return replace(self, noise=_noise(self.model, self.blocks, self.sketch, inference))
 
+    @property
+    def cells(self) -> TreatedCells:
+        return TreatedCells(self.model, self.noise, self.blocks)
+
     def signs(self, level: float) -> Ints:
-        return self.blocks.total(partial(count_signs, self.model, self.noise, level))
+        return self.cells.total(partial(count_signs, self.noise, level))
 
     def contrasts(self, grouping: Grouping) -> Contrasts:
-        return Contrasts.of(self.model, self.noise, self.blocks, grouping)
+        return Contrasts.of(self.cells, grouping)
 
     def variances(self, contrasts: Contrasts) -> Floats:
         return variances(self.model, self.noise, self.blocks, contrasts)

@@ -1,6 +1,7 @@
 """The rank-r SVD of every untreated rectangle, and any block of units as those SVDs see it."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,15 +9,18 @@ from .arrays import Bools, Floats, Ints, ratio
 from .blocks import Block
 from .sketch import compress
 from .svd import leading_svd
+from .threads import LARGE, thread_map
 
 # A singular value this far below the first is rounding error, and its component is left unused.
 _NEGLIGIBLE = 1e-13
 _UNDERFLOW = 1e-100
+_CHAINS = 4
 
 
 @dataclass(frozen=True)
 class Projection:
-    observed: Bools  # (T, n) untreated cells that are data
+    complete: bool  # whether all untreated cells are data
+    observed: Bools  # (T, n) those that are
     scores: Floats  # (K, r, n) rows of U^a; meaningless for units outside rectangle a
     residual: Floats  # (T, n) E^b of each period's upper rectangle b; 0 where not observed
 
@@ -36,46 +40,64 @@ class Factors:
         self.upper = starts.searchsorted(np.arange(n_periods), "right").clip(max=count - 1)
         self.upper_basis = basis[self.upper, :, np.arange(n_periods)]  # (T, r) V^b[t]
         self._to_scores = ratio(basis, singular[:, :, None]).reshape(count * rank, n_periods)
-        self._to_fit = self.in_upper_slot(self.upper_basis * singular[self.upper], slice(None))
+        self._to_fit = self.upper_basis * singular[self.upper]  # (T, r)
+        # From the first adoption on, each row in its upper rectangle's slot among stacked scores.
+        late = np.arange(starts[0], n_periods)
+        slots = np.zeros((len(late), count, rank))
+        slots[np.arange(len(late)), self.upper[late]] = self._to_fit[late]
+        self._to_late_fit = slots.reshape(len(late), count * rank)
 
     @staticmethod
     def of(rows: Block, starts: Ints, rank: int, *, rough: bool = False) -> "Factors":
-        """Decompose from the latest rectangle to the earliest: each adds units to the last."""
-        singular = np.zeros((len(starts), rank))
-        basis = np.zeros((len(starts), rank, len(rows.outcome)))
-        rectangle, taken, vectors = rows.outcome[:, :0], len(rows.start), None
-        for j, start in reversed(list(enumerate(starts))):
-            first = int(rows.start.searchsorted(start))
-            joined = np.hstack([rectangle[:start], rows.outcome[:start, first:taken]])
-            rectangle, taken = compress(joined, 1.4), first
-            values, vectors = leading_svd(rectangle, rank, vectors, rough=rough)
-            used = np.count_nonzero(values[:rank] > max(_NEGLIGIBLE * values[0], _UNDERFLOW))
-            singular[j, :used], basis[j, :used, :start] = values[:used], vectors[:used]
-        return Factors(starts, singular, basis)
+        # The count of chains depends on the data alone, so no result depends on the machine.
+        chains = np.array_split(
+            starts, min(len(starts), _CHAINS) if rows.outcome.size > LARGE else 1
+        )
+        singular, basis = zip(
+            *thread_map(partial(_decompose, rows, rank, rough), chains), strict=True
+        )
+        return Factors(starts, np.concatenate(singular), np.concatenate(basis))
 
     def truncated(self, rank: int) -> "Factors":
         return Factors(self.starts, self.singular[:, :rank], self.basis[:, :rank])
 
-    def in_upper_slot(self, vectors: Floats, periods: slice) -> Floats:
-        """Put each period's vector (P, r) where its upper rectangle lies in a stack: (P, K r).
-
-        One product with stacked scores or bases then serves all periods.
-        """
-        stack = np.zeros((len(vectors), len(self.starts), self.rank))
-        stack[np.arange(len(vectors)), self.upper[periods]] = vectors
-        return stack.reshape(len(vectors), -1)
-
-    def project(self, block: Block) -> Projection:
-        # Treated outcomes are erased here, so nothing computed from a projection can see them.
-        untreated = block.untreated()
-        outcome = np.where(untreated, block.outcome, 0.0)
-        scores = self._to_scores @ outcome  # U = Y V Σ⁻¹
+    def project(self, block: Block, *, history: bool = True) -> Projection:
+        """Without `history`, residuals before the first adoption are left at 0, to save time."""
+        count, rank, _ = self.basis.shape
+        first, untreated = int(self.starts[0]), block.untreated()
         observed = untreated if block.filled is None else untreated & ~block.filled
-        outcome -= self._to_fit @ scores
-        outcome *= observed
-        return Projection(observed, scores.reshape(len(self.starts), self.rank, -1), outcome)
+        # Treated outcomes are erased here, so nothing computed from a projection can see them.
+        outcome = np.where(untreated, block.outcome, 0.0)
+        # U = Y V Σ⁻¹, for the rectangles that hold any of these units
+        scores = np.zeros((count * rank, len(block.start)))
+        held = rank * int(self.starts.searchsorted(block.start[-1], "right"))
+        last = int(block.start[-1])
+        np.matmul(self._to_scores[:held, :last], outcome[:last], out=scores[:held])
+        outcome[first:last] -= self._to_late_fit[: max(last - first, 0), :held] @ scores[:held]
+        outcome[first:] *= observed[first:]
+        if history:
+            outcome[:first] -= self._to_fit[:first] @ scores[:rank]
+            outcome[:first] *= observed[:first]
+        else:
+            outcome[:first] = 0
+        return Projection(block.filled is None, observed, scores.reshape(count, rank, -1), outcome)
 
     def fit(self, j: int, outcome: Floats) -> Floats:
         """F^a (a, n): the fit of rectangle j to some of its units' outcomes (T, n)."""
         basis = self.basis[j, :, : self.starts[j]]
         return basis.T @ (basis @ outcome[: self.starts[j]])
+
+
+def _decompose(rows: Block, rank: int, rough: bool, starts: Ints) -> tuple[Floats, Floats]:
+    """From the latest rectangle to the earliest: each adds units to the last, and is like it."""
+    singular = np.zeros((len(starts), rank))
+    basis = np.zeros((len(starts), rank, len(rows.outcome)))
+    rectangle, taken, vectors = rows.outcome[:, :0], len(rows.start), None
+    for j, start in reversed(list(enumerate(starts))):
+        first = int(rows.start.searchsorted(start))
+        joined = np.hstack([rectangle[:start], rows.outcome[:start, first:taken]])
+        rectangle, taken = compress(joined, 1.4), first
+        values, vectors = leading_svd(rectangle, rank, vectors, rough=rough)
+        used = np.count_nonzero(values[:rank] > max(_NEGLIGIBLE * values[0], _UNDERFLOW))
+        singular[j, :used], basis[j, :used, :start] = values[:used], vectors[:used]
+    return singular, basis

@@ -79,9 +79,12 @@ class Model:
     def own_weights(self, j: int, periods: slice) -> Floats:
         """Wᵀ (P, a): how an error in each of its own pre-periods moves a unit's counterfactual."""
         factors = self.factors
-        later = slice((j + 1) * factors.rank, None)
-        bases = factors.basis.reshape(-1, len(self.controls))[later, : factors.starts[j]]
-        return factors.in_upper_slot(self.carry[j, periods], periods)[:, later] @ bases
+        carry, bases = self.carry[j], factors.basis[:, :, : factors.starts[j]]
+        edges = factors.starts.clip(periods.start, periods.stop).tolist()
+        spans = enumerate(pairwise(edges), 1)  # the periods that have each upper rectangle
+        return np.concatenate(
+            [carry[low:high] @ bases[b] for b, (low, high) in spans if low < high]
+        )
 
     def loading_variance(self, j: int, observed: Bools) -> tuple[Floats, float]:
         """What gaps (a, n) in cohort j's pre-periods cost.
@@ -108,6 +111,6 @@ def _range_grams(x: Floats, edges: list[int]) -> Floats:
 
 
 def _observed_grams(model: Model, block: Block) -> tuple[Floats, Ints]:
-    seen = model.factors.project(block)
+    seen = model.factors.project(block, history=False)
     weights = seen.observed.astype(np.float64)
     return model.control_sums(seen.scores, weights), seen.observed.sum(1)

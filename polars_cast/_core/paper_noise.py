@@ -37,7 +37,7 @@ class _Residuals:
     def __init__(self, model: Model, hc3: bool, block: Block) -> None:
         self._model, self._hc3, self._block = model, hc3, block
         factors = model.factors
-        seen = factors.project(block)
+        seen = factors.project(block, history=False)
         self.scores, self.shared = seen.scores, seen.residual
         if hc3:
             self.shared /= complement((self.scores**2).sum(1))[factors.upper]

@@ -21,7 +21,9 @@ from .sizes import Sizes, shrink
 
 # Pseudo-observations to try: from trusting each unit's own past to treating all units alike.
 _PRIORS = np.geomspace(0.01, 1000, 11)
-_PROBES = 24
+# The (cohort, period) pairs that judge them: fewer will do when each has very many controls.
+_PROBES = 6, 24
+_PROBED_CELLS = 100_000
 
 
 class RobustNoise:
@@ -126,7 +128,10 @@ def _expected_square(size: Floats, leverage: Floats, others: Floats) -> Floats:
 def _best_prior(sizes: Sizes, blocks: Blocks, cohort_sizes: Ints) -> float:
     """The shrinkage under which sizes best predict the controls' squared forecast errors."""
     cells = np.cumsum(sizes.model.estimable * cohort_sizes[:, None])
-    probes = np.unique(cells.searchsorted((np.arange(_PROBES) + 0.5) / _PROBES * cells[-1]))
+    count = np.clip(
+        _PROBED_CELLS // sizes.model.controls[sizes.model.estimable.any(0)].min(), *_PROBES
+    )
+    probes = np.unique(cells.searchsorted((np.arange(count) + 0.5) / count * cells[-1]))
     cohorts, periods = np.unravel_index(probes, sizes.model.estimable.shape)
     logs, squares = blocks.total(partial(_likelihood_terms, sizes, cohorts, periods))
     # The normal likelihood, with each probe's scale profiled out.

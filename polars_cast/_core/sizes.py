@@ -64,10 +64,13 @@ def _freedom_by_period(model: Model) -> Floats:
 
 def _mean_squares(model: Model, seen: Projection) -> tuple[Floats, Floats, Floats]:
     # The upper residual of a period before a depends on no period from a on.
-    freedom = _freedom_by_period(model) @ seen.observed.astype(np.float64)
+    observed = np.ones((len(seen.observed), 1)) if seen.complete else seen.observed
+    freedom = _freedom_by_period(model) @ observed.astype(np.float64)
     leverage = np.einsum("jrn,jrn->jn", seen.scores, seen.scores)
-    squares = ratio(_before(model) @ seen.residual**2, freedom * complement(leverage))
-    return squares, freedom, leverage
+    squares = _before(model) @ seen.residual**2
+    squares *= ratio(np.ones(1), freedom)
+    squares /= complement(leverage)
+    return squares, np.broadcast_to(freedom, squares.shape), leverage
 
 
 def _moments(model: Model, block: Block) -> tuple[Floats, Ints, Floats, Floats]:

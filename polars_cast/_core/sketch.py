@@ -8,15 +8,22 @@ noise, nothing of the noise would be left.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .arrays import Floats, Ints
 from .blocks import Block
+
+_PANEL_WIDTH = 32
 
 
 def compress(columns: Floats, slack: float = 2.0) -> Floats:
     """(a, n) → (a, m) with the same product with its own transpose, and m ≤ slack · a."""
     periods, units = columns.shape
-    return columns if units <= slack * periods else np.transpose(np.linalg.qr(columns.T, mode="r"))
+    if units <= slack * periods:
+        return columns
+    # LAPACK's recursive QR is over twice as fast as the usual one on so thin a matrix.
+    factored: Floats = lapack.dgeqrt(min(periods, _PANEL_WIDTH), columns.T)[0]
+    return np.tril(factored[:periods].T)
 
 
 @dataclass(frozen=True)

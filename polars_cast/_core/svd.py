@@ -37,11 +37,11 @@ def _iterate(matrix: Floats, rank: int, vectors: Floats, steps: int) -> tuple[Fl
     """Subspace iteration. Each half-step is orthonormalised, so the matrix is never squared."""
     image = vectors @ matrix  # (p, m)
     for _ in range(steps):
-        right = np.linalg.qr(image.T).Q  # (m, p)
-        left, values, rotation = np.linalg.svd(matrix @ right, full_matrices=False)
+        right = np.ascontiguousarray(np.linalg.qr(image.T).Q.T)  # (p, m)
+        left, values, rotation = np.linalg.svd((right @ matrix.T).T, full_matrices=False)
         image = left.T @ matrix
         # M v = σ u holds by construction; the triple has converged once Mᵀ u = σ v does too.
-        misfit = image[:rank] - values[:rank, None] * (rotation[:rank] @ right.T)
+        misfit = image[:rank] - values[:rank, None] * (rotation[:rank] @ right)
         if np.linalg.norm(misfit) <= _TOLERANCE * values[rank - 1] + _ROUNDING * values[0]:
             return values, left.T, True
     return values, left.T, False

@@ -13,8 +13,9 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Past this, threads mostly wait for the interpreter lock.
-_MOST_THREADS = 8
+# Past eight, threads mostly wait for the interpreter lock.
+_MOST_THREADS = min(os.cpu_count() or 1, 8)
+LARGE = 2**17
 
 _owner = threading.Lock()
 _controller = cache(ThreadpoolController)
@@ -34,10 +35,15 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
-def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map` on all cores. Results keep their order, so sums do not depend on timing."""
-    threads = min(len(items), os.cpu_count() or 1, _MOST_THREADS)
-    if threads <= 1:
+def thread_map(
+    function: Callable[[Item], Result], items: Sequence[Item], size: int = LARGE
+) -> Iterator[Result]:
+    """`map` on all cores, unless each item's `size` in elements is too small to repay a thread.
+
+    Results keep their order, so sums do not depend on timing.
+    """
+    threads = min(len(items), _MOST_THREADS)
+    if threads <= 1 or size < LARGE:
         yield from map(function, items)
         return
     with serial_blas(), ThreadPoolExecutor(threads) as pool:

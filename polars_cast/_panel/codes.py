@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
-from .._core.arrays import Ints
+from .._core.arrays import Ints, slabs
 
 TEXT = (pl.String, pl.Categorical, pl.Enum)
 _SAMPLE = 2048
+_CODE = np.int32  # half the memory traffic of the default
 
 
 class Coded(NamedTuple):
@@ -39,9 +41,19 @@ def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     if size > 4 * len(codes) + _SAMPLE:
         return np.unique(codes, return_inverse=True)
     occurs = np.zeros(size, dtype=bool)
-    occurs[codes] = True
+    occurs[codes[:_SAMPLE]] = True  # often enough to see every period
+    if not occurs.all():
+        occurs[codes] = True
     present = np.flatnonzero(occurs)
-    return present, codes if len(present) == size else (occurs.cumsum() - 1)[codes]
+    return present, codes if len(present) == size else recode(occurs.cumsum() - 1, codes)
+
+
+def recode(table: Ints, codes: Ints) -> Ints:
+    """table[codes], in pieces that stay in the cache."""
+    table, recoded = table.astype(_CODE), np.empty(len(codes), _CODE)
+    for part in slabs(len(codes), 32):
+        table.take(codes[part], mode="clip", out=recoded[part])
+    return recoded
 
 
 def some_row(codes: Ints, size: int) -> Ints:
@@ -55,32 +67,40 @@ def some_row(codes: Ints, size: int) -> Ints:
 
 def _encode_rows(column: pl.Series) -> Coded:
     if column.null_count() == column.len():
-        return Coded(column.head(1), np.zeros(column.len(), dtype=np.intp))
+        return Coded(column.head(1), np.zeros(column.len(), _CODE))
+    codes: Ints
     if column.null_count():
-        values, known = _encode_rows(column.drop_nulls())
-        codes = np.full(column.len(), values.len())
-        codes[column.is_not_null().to_numpy()] = known
-        return Coded(values.extend_constant(None, 1), codes)
-    codes, size = _dense_codes(column)
-    values = column.gather(some_row(codes, size))
+        given = column.is_not_null()
+        known, size = _dense_codes(column.filter(given))
+        codes, size = np.full(column.len(), size, _CODE), size + 1
+        codes[given.to_numpy()] = known
+    else:
+        codes, size = _dense_codes(column)
+    values = column[some_row(codes, size)]
     if isinstance(column.dtype, pl.String | pl.Categorical):
-        order = values.cast(pl.String).arg_sort().to_numpy()
-        values, codes = values.gather(order), np.argsort(order)[codes]
+        order = values.cast(pl.String).arg_sort(nulls_last=True).to_numpy()
+        values, codes = values.gather(order), recode(np.argsort(order), codes)
     return Coded(values, codes)
 
 
 def _dense_codes(column: pl.Series) -> tuple[Ints, int]:
     if column.dtype == pl.String:
-        # Private categories, since the default ones are shared by the whole process.
-        column = column.cast(pl.Categorical(pl.Categories.random()))
-    physical = column.to_physical()
+        # Numbering hashes and checking for a collision is several times as fast as numbering text.
+        hashes = pa.array(column.hash().to_numpy()).dictionary_encode()
+        codes, size = hashes.indices.to_numpy(), len(hashes.dictionary)
+        if (column[some_row(codes, size)][codes] == column).all():
+            return codes, size
+    physical = column if column.dtype.is_integer() else column.to_physical()
     if not physical.dtype.is_numeric() or physical.dtype in (pl.Int128, pl.UInt128):
         physical = column.rank("dense")
     array = physical.to_numpy()
     if array.dtype.kind in "iu":
         low, high = int(array.min()), int(array.max())
-        if high - low <= 4 * len(array) and high < 2**63:
-            present, codes = renumber(np.subtract(array, low, dtype=np.intp), high - low + 1)
+        if high - low <= min(4 * len(array), 2**31 - 1):
+            # The subtraction may wrap around, and is right all the same.
+            offsets = array.astype(_CODE)
+            offsets -= np.array(low, array.dtype).astype(_CODE)
+            present, codes = renumber(offsets, high - low + 1)
             return codes, len(present)
     distinct = np.sort(physical.unique().to_numpy())
     return distinct.searchsorted(array), len(distinct)

@@ -26,7 +26,8 @@ class Ids(NamedTuple):
         table = values.alias(sources[0].name).to_frame()
         for source in sources[1:]:
             values, more = encode(data[source.key])
-            present, codes = renumber(codes * len(values) + more, table.height * len(values))
+            pairs = codes.astype(np.int64) * len(values) + more
+            present, codes = renumber(pairs, table.height * len(values))
             earlier, latest = np.divmod(present, len(values))
             table = table[earlier].with_columns(values.gather(latest).alias(source.name))
         return Ids(table, codes)

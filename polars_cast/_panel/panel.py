@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Bools, Floats, Ints
+from .._core.arrays import Bools, Floats, Ints, slabs
 from .._core.blocks import Block, InMemory, block_slices
 from .._core.threads import thread_map
 from .._errors import MOST_EXAMPLES, Offenders, PanelError
@@ -51,7 +51,7 @@ class Panel:
         start = np.where(adoption < n_periods, (adoption - early).clip(min=0), n_periods)
 
         def block(units: Ints) -> Block:
-            cells = np.ascontiguousarray(grid[units].T)
+            cells = grid[units]
             weight = None if rows.weight is None else _gather(rows.weight, cells)
             return Block(_gather(rows.outcome, cells), start[units], units, weight)
 
@@ -145,11 +145,17 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
             f"The panel has {n_units:,} units × {n_periods:,} periods, over the limit of "
             f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`."
         )
-    cell = units.codes * n_periods
-    cell += period
     grid = np.full(n_units * n_periods, _ABSENT, dtype=np.int32)
-    grid[cell] = np.arange(n_rows, dtype=np.int32)
+
+    def cells(rows: slice) -> Ints:
+        return units.codes[rows].astype(np.intp) * n_periods + period[rows]
+
+    def place(rows: slice) -> None:
+        grid[cells(rows)] = np.arange(rows.start, rows.stop, dtype=np.int32)
+
+    list(thread_map(place, list(slabs(n_rows, 16))))
     if np.count_nonzero(grid != _ABSENT) < n_rows:
+        cell = cells(slice(None))
         repeated = np.unique(cell[grid[cell] != np.arange(n_rows)])
         where = _name_cells("cell", units, periods, *np.divmod(repeated, n_periods))
         raise PanelError(
@@ -161,9 +167,10 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
 
 
 def _gather(values: Floats, cells: Ints) -> Floats:
+    """(n, T) positions → (T, n) values. Reading unit by unit follows the rows of sorted input."""
     matrix = values.take(cells)
     matrix[cells == _ABSENT] = np.nan
-    return matrix
+    return np.ascontiguousarray(matrix.T)
 
 
 def _count_gaps(block: Block) -> list[Ints]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from .._core.arrays import Ints
 from .._errors import PanelError, show
-from .codes import Coded
+from .codes import Coded, recode
 from .columns import Columns, Source
 from .moments import NEVER, ZERO, keys, read_moments
 from .spellings import Moment
@@ -28,7 +28,7 @@ class Lookup:
     def __call__(self, column: Coded) -> Ints:
         table = np.array([self.numbers[key] for key in keys(column.values)], dtype=np.intp)
         unchanged = np.array_equal(table, np.arange(len(table)))
-        return column.codes if unchanged else table[column.codes]
+        return column.codes if unchanged else recode(table, column.codes)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Calendar:
         distinct = {m: i for i, m in enumerate(dict.fromkeys(filter(None, adoptions)))}
         index = {instant: i for i, instant in enumerate(sorted(rows))}
         return Calendar(
-            times.gather(ordered).alias(columns.time.name),
+            times[np.array(ordered)].alias(columns.time.name),
             _lookup(times, [NO_VALUE if m is None else index[_instant(m)] for m in moments]),
             _lookup(dates, [NO_VALUE if m is None else distinct[m] for m in adoptions]),
             np.array([place(moment) for moment in distinct], dtype=np.intp),

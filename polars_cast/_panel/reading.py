@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from .._core.arrays import Bools, Floats, Ints
+from .._core.threads import thread_map
 from .._errors import MOST_EXAMPLES, Offenders, PanelError
 from .codes import Coded, encode
 from .columns import Columns, Source
@@ -43,8 +44,8 @@ class Encoded:
     def of(data: pl.DataFrame, columns: Columns) -> "Encoded":
         if data.is_empty():
             raise no_rows()
-        time, treatment = data[columns.time.key], data[columns.treatment.key]
-        return Encoded(columns, data, encode(time), encode(treatment))
+        both = data[columns.time.key], data[columns.treatment.key]
+        return Encoded(columns, data, *thread_map(encode, both, data.height))
 
     def survey(self) -> Survey:
         outcomes, weights = self.data[self.columns.outcome.key], self.columns.weights

@@ -79,7 +79,7 @@ class PartitionedFit:
         names, plan = added_names(self._schema, prefix), self._plan
         predictors = {}
         for group, estimate in self._estimates.items():
-            periods = period_values(estimate, plan.options.level, weighted=self._weighted)
+            periods = period_values(estimate.cells, plan.options.level, weighted=self._weighted)
             predictors[group] = tasks.Predictor(
                 estimate.filler, estimate.model, estimate.noise, periods
             )

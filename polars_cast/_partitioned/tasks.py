@@ -9,6 +9,7 @@ import polars as pl
 
 from .._core.arrays import Floats, Ints
 from .._core.blocks import InMemory
+from .._core.cells import TreatedCells
 from .._core.fill import Filler
 from .._core.model import Model
 from .._core.noise import Noise
@@ -100,7 +101,8 @@ def write_result(
     for group, panel in plan.panels(frame):
         filler, model, noise, periods = predictors[group]
         blocks = panel.blocks if filler is None else panel.blocks.transform(filler)
-        pieces.append(Piece.of(panel, blocks, model, noise, periods, plan.options.level))
+        cells = TreatedCells(model, noise, blocks)
+        pieces.append(Piece.of(panel, cells, periods, plan.options.level))
     inputs = frame.drop(s.key for s in plan.reading.columns.sources if not s.plain)
     result, attempt = inputs.hstack(assemble(frame.height, pieces, names)), plan.space.attempt()
     with plan.space.writing():
