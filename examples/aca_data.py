@@ -79,7 +79,7 @@ def arguments(study: Study) -> dict:
 
 
 def _wide(path: Path) -> pl.DataFrame:
-    wide = pl.read_csv(path)
+    wide = pl.read_csv(path, infer_schema_length=None)
     return wide.rename({wide.columns[0]: "state"})
 
 

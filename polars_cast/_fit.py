@@ -131,7 +131,9 @@ class Fit:
     def placebo(self, periods: int = 3) -> pl.DataFrame:
         """Effects in the `periods` before adoption, estimated as if treatment had begun then.
 
-        They should be zero. `joint_p_value`, the same on every row, tests them all together.
+        They should be zero. `joint_p_value`, the same on every row, tests them all together. Fit
+        with inference="robust" for this: the paper's intervals leave out the cells' own noise, and
+        so reject too often.
         """
         return _placebo.placebo(self._study, periods)
 

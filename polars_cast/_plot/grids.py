@@ -1,0 +1,139 @@
+"""Units by periods, as coloured cells. A large panel's are pooled with their neighbours."""
+
+from dataclasses import dataclass
+
+import altair as alt
+import numpy as np
+import polars as pl
+
+from .._core.arrays import Bools, Floats, Ints, ratio, sum_by
+from .._core.blocks import Block
+from .._core.cells import Cells
+from .._core.critical import critical_value
+from .._errors import PanelError, counted
+from .._panel.roster import Status
+from .._study import Study
+from . import style
+
+_MOST_ROWS, _MOST_COLUMNS = 60, 80
+_STATES = {
+    "untreated": style.PALE,
+    "treated": style.BLUE,
+    "treated, not estimable": style.SKY,
+    "left out": style.GREY,
+    "no outcome": style.ORANGE,
+}
+
+
+@dataclass(frozen=True)
+class _Grid:
+    study: Study
+    row: Ints  # (N,) each unit's row
+    column: Ints  # (T,) each period's column
+    table: pl.DataFrame  # the labels of each cell, row by row
+    note: str
+
+    @staticmethod
+    def of(study: Study, units: Ints, periods: Ints) -> "_Grid":
+        """`units` and `periods` are those to show, in order."""
+        ids, calendar = study.panel.roster.ids, study.panel.periods
+        tall, wide = style.stride(len(units), _MOST_ROWS), style.stride(len(periods), _MOST_COLUMNS)
+        row, column = np.zeros(ids.height, dtype=int), np.zeros(len(calendar), dtype=int)
+        row[units], column[periods] = np.arange(len(units)) // tall, np.arange(len(periods)) // wide
+        ranges = (f"{i + 1:,}–{min(i + tall, len(units)):,}" for i in range(0, len(units), tall))
+        rows = pl.DataFrame({"who": style.labels(ids[units]) if tall == 1 else list(ranges)})
+        columns = pl.DataFrame({"when": style.labels(calendar[periods[::wide]].to_frame())})
+        table = rows.join(columns, how="cross", maintain_order="left_right")
+        pooled = f"Each cell pools up to {counted(tall, 'unit')} and {counted(wide, 'period')}."
+        return _Grid(study, row, column, table, pooled if tall * wide > 1 else "")
+
+    def sums(self, units: Ints, periods: Ints, *values: Floats | Bools) -> Floats:
+        """Pool each of `values` (periods, units) into the grid's cells."""
+        cell = (self.row[units] * (self.column.max() + 1) + self.column[periods, None]).ravel()
+        return np.stack(
+            [sum_by(cell, x.astype(np.float64).ravel(), self.table.height) for x in values]
+        )
+
+    def chart(self, data: pl.DataFrame, *tips: alt.Tooltip) -> alt.Chart:
+        panel = self.study.panel
+        unit, time = style.text(", ".join(panel.roster.ids.columns)), style.text(panel.periods.name)
+        who, when = (column.unique(maintain_order=True).to_list() for column in self.table)
+        named = len(who) == np.count_nonzero(self.row) + 1
+        axis = alt.Axis(ticks=False, labelPadding=5, labelOverlap=not named, labelSeparation=12)
+        base: alt.Chart = alt.Chart(data, width=style.WIDTH).encode(
+            x=alt.X("when:O", title=time, scale=alt.Scale(domain=when), axis=style.label_axis()),
+            y=alt.Y("who:O", title=f"{unit}, by adoption", scale=alt.Scale(domain=who), axis=axis),
+            tooltip=[style.tooltip("who:N", unit), style.tooltip("when:N", time), *tips],
+        )
+        return base.properties(height=max(60, len(who) * (12 if named else 7)))
+
+
+def adoption(study: Study) -> alt.LayerChart:
+    panel, model = study.panel, study.estimate.model
+    left_out, periods = study.status > Status.FILLED, np.arange(len(panel.periods))
+    grid = _Grid.of(study, np.lexsort([panel.roster.adoption, left_out]), periods)
+
+    def count(block: Block) -> Floats:
+        used = np.broadcast_to(~left_out[block.unit], block.outcome.shape)
+        treated, estimated = used & ~block.untreated(), np.zeros_like(used)
+        for j, units in model.cohorts(block):
+            estimated[:, units] = model.estimable[j, :, None] & treated[:, units]
+        states = used & ~treated, estimated, treated & ~estimated, ~used, np.isnan(block.outcome)
+        return grid.sums(block.unit, periods, *states)
+
+    counts = panel.blocks.total(count)
+    states, gaps = counts[:-1], counts[-1]
+    data = grid.table.with_columns(
+        state=np.array(list(_STATES))[states.argmax(0)], missing=(gaps / states.sum(0)).round(3)
+    )
+    base = grid.chart(data, style.tooltip("state:N"), style.tooltip("missing:Q", "share missing"))
+    shown = {*data["state"], *(["no outcome"] if gaps.any() else [])}
+    colours = style.colours("state", {k: colour for k, colour in _STATES.items() if k in shown})
+    layers: alt.LayerChart = base.mark_rect().encode(color=colours) + base.mark_rect(
+        color=_STATES["no outcome"]
+    ).encode(opacity=alt.Opacity("missing:Q", scale=None)).transform_filter("datum.missing > 0")
+    facts = (
+        f"{counted(len(left_out), 'unit')}, {left_out.sum():,} left out; "
+        f"{counted(int(gaps.sum()), 'cell')} without an outcome."
+    )
+    return layers.properties(title=style.heading("Who was treated when", facts, grid.note))
+
+
+def heatmap(study: Study) -> alt.LayerChart:
+    panel, noise = study.panel, study.estimate.noise
+    cells = study.estimate.cells.kept()
+    units = np.sort(np.concatenate(cells.total(lambda found: [c.block.unit for c in found])))
+    units = units[np.argsort(panel.roster.adoption[units], kind="stable")]
+    grid = _Grid.of(study, units, np.flatnonzero(study.estimate.model.estimable.any(0)))
+    critical = critical_value(study.options.level, noise.freedom)
+
+    def pool(found: list[Cells]) -> Floats:
+        sums = np.zeros((3, grid.table.height))
+        for part in found:
+            effect, margin = part.effect, critical[part.periods, None] * part.standard_error(noise)
+            values = ~np.isnan(effect), np.nan_to_num(effect), np.abs(effect) > margin
+            sums += grid.sums(part.block.unit, part.periods, *values)
+        return sums
+
+    count, total, significant = cells.total(pool)
+    if not count.any():
+        raise PanelError("No treated cell has an outcome, so there is no effect to draw.")
+    data = grid.table.with_columns(
+        effect=ratio(total, count), significant=ratio(significant, count).round(3)
+    ).filter(count > 0)
+    base = grid.chart(
+        data, style.tooltip("effect:Q"), style.tooltip("significant:Q", "share significant")
+    )
+    reach = float(np.abs(data["effect"].to_numpy()).max()) or 1.0
+    scale = alt.Scale(scheme="blueorange", domain=[-reach, reach])
+    size = alt.Size("significant:Q", scale=alt.Scale(domain=[0, 1], range=[0, 24]), legend=None)
+    dots = base.mark_circle(color="black", stroke="white", strokeWidth=0.6, opacity=1)
+    layers: alt.LayerChart = base.mark_rect().encode(
+        color=alt.Color("effect:Q", scale=scale)
+    ) + dots.encode(size=size).transform_filter("datum.significant > 0")
+    title = style.heading(
+        f"Effect on {style.text(panel.columns.outcome.name)}",
+        f"Dot: the {style.interval_name(study.options)} excludes 0.",
+        grid.note and f"{grid.note} A dot's area is the share that are significant.",
+    )
+    return layers.properties(title=title)
