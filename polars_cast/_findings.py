@@ -47,6 +47,10 @@ def notes(
     """One message for each cause."""
     rank, treatment, outcome = estimate.rank, columns.treatment, columns.outcome
     lower = "A lower `rank` may keep them." if rank > 1 else "They need more history."
+    always = {
+        "treated_from": "If the value is a code for never treated, pass it as `never_treated`.",
+        "treated": "They need untreated periods.",
+    }[treatment.role]
     wording = {
         Status.FILLED: (
             f"{outcome} is missing in {counted(findings.filled_cells, 'untreated cell')} of",
@@ -55,8 +59,7 @@ def notes(
         ),
         Status.ALWAYS_TREATED: (
             f"{treatment} leaves no untreated period to",
-            "Always-treated units are left out, with null effects. If the value is a code for "
-            "never treated, pass it as `never_treated`.",
+            f"Always-treated units are left out, with null effects. {always}",
         ),
         Status.FEW_PRE_PERIODS: (
             f"{treatment} leaves no more pre-periods than the rank, {rank}, to",

@@ -11,7 +11,10 @@ from .model import Model
 from .sketch import Sketch
 
 CELLS_TO_SPARE = 0.03  # share of treated cells that a higher rank may leave unestimated
-_CLOSE_ENOUGH = 1.02  # a lower rank wins within this factor of the least squared error
+# A lower rank wins within this share of the least squared error, or within what chance can do
+# among few controls, if that is more.
+_CLOSE_ENOUGH = 0.02
+_CHANCE = 2.0  # over the count of controls
 _ROUNDING = 1e-24  # squared errors below this share of the mean square are all the same
 _FIRST_SEARCH = 8
 _MOST_RECTANGLES = 32
@@ -21,9 +24,13 @@ HIGHEST_RANK = 64
 def choose_rank(sketch: Sketch, ceiling: int = HIGHEST_RANK) -> tuple[int, Floats]:
     """The rank, and the mean squared forecast error at each rank tried, from 1 up."""
     ceiling, highest = min(ceiling, _highest_rank(sketch)), _FIRST_SEARCH
+    controls = sketch.controls
+    treated = controls[0] - controls
+    typical = max(1, controls @ treated / max(treated.sum(), 1))
+    tolerance = 1 + max(_CLOSE_ENOUGH, _CHANCE / typical)
     while True:
         errors, floor = _forecast_errors(sketch, min(highest, ceiling))
-        rank = int(np.argmax(errors <= _CLOSE_ENOUGH * errors.min() + floor)) + 1
+        rank = int(np.argmax(errors <= tolerance * errors.min() + floor)) + 1
         if rank < highest - 1 or highest >= ceiling:
             return rank, errors
         highest *= 2

@@ -42,11 +42,12 @@ def chart(study: Study, ids: object) -> alt.FacetChart:
     outcome = style.text(panel.columns.outcome.name)
 
     def line(field: str, series: str) -> alt.Chart:
-        drawn: alt.Chart = base.transform_calculate(series=repr(series)).encode(
+        drawn = base.transform_calculate(series=repr(series)).encode(
             y=style.value_axis(field, outcome), color=style.colours("series", _PALETTE)
         )
-        drawn = drawn.mark_line(strokeWidth=1.8, strokeDash=[4, 2] if series == "fitted" else [])
-        return drawn
+        dash = [4, 2] if series == "fitted" else []
+        marked: alt.Chart = drawn.mark_line(strokeWidth=1.8, strokeDash=dash)
+        return marked
 
     tips = [
         style.tooltip("when:N", panel.periods.name),

@@ -1,0 +1,70 @@
+"""Small, seeded versions of the studies in benchmarks/. Bounds are the studies' own targets."""
+
+from functools import partial
+
+import coverage_study
+import numpy as np
+import paper_study
+import placebo
+import polars as pl
+import pytest
+from harness import seeded
+
+
+def mean_of(draw, draws):
+    return pl.DataFrame([seeded(draw, seed) for seed in range(draws)]).mean().row(0, named=True)
+
+
+@pytest.mark.parametrize("scenario", coverage_study.SCENARIOS)
+def test_robust_cells_cover_a_planted_effect(scenario):
+    def draw(random):
+        panel = coverage_study.panel(random, **coverage_study.SCENARIOS[scenario])
+        cells = panel.cast_panel.infer(**coverage_study.NAMES, rank=2, inference="robust")
+        covered = pl.col("true_effect").is_between("ite_lower", "ite_upper")
+        return cells.select(covered.mean()).row(0, named=True)
+
+    # One treated unit gives a hundredth of the cells that the others do.
+    draws = 400 if scenario == "one treated unit" else 40
+    assert 0.93 <= mean_of(draw, draws)["true_effect"] <= 0.97
+
+
+def test_robust_aggregates_and_bands_cover_under_autocorrelation():
+    draws = 80
+    rates = mean_of(partial(coverage_study.coverage, {"autocorrelation": 0.6}), draws)
+    # A band holds or fails as a whole, so each draw is one trial: allow three standard errors.
+    assert min(rates.values()) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / draws)
+
+
+def test_hc3_covers_the_mean_of_a_small_panel_and_cast_does_not():
+    random = np.random.default_rng(0)
+    rates = random.normal(1, 0.3, (50, 3)) @ random.normal(1, 0.3, (3, 14))
+    model = paper_study.factor_model(rates + random.normal(0, 0.05, rates.shape), 3)
+
+    def scores(inference):
+        draw = partial(
+            paper_study.one_draw, partial(paper_study.cast, inference), model, (50, 20, 3)
+        )
+        return paper_study.scores(pl.DataFrame([seeded(draw, seed) for seed in range(150)]))
+
+    hc3 = scores("cast_hc3")
+    assert 93 <= hc3["ITE coverage"] <= 97
+    assert 93 <= hc3["ATET coverage"] <= 97
+    assert scores("cast")["ITE coverage"] < 92
+
+
+@pytest.mark.parametrize("design", [(50, 20, 1), (50, 20, 3), (100, 30, 5), (30, 200, 3)])
+def test_auto_finds_a_planted_rank(design):
+    assert mean_of(partial(coverage_study.finds_rank, *design), 40)["found"] >= 0.95
+
+
+def test_the_placebo_test_rejects_drift_and_little_else():
+    assert mean_of(partial(coverage_study.placebo_rejects, {}, 0), 100)["rejects"] <= 0.11
+    assert mean_of(partial(coverage_study.placebo_rejects, {}, 0.2), 20)["rejects"] >= 0.8
+
+
+@pytest.mark.parametrize("name", ["cigar", "guns", "penn"])
+def test_robust_finds_little_on_real_panels_where_nothing_happened(shared, name):
+    outcome = placebo.read(next((shared / "placebo").glob(f"{name}*.csv")))
+    rates = mean_of(partial(placebo.false_positives, outcome, 0), 40)
+    assert 3 <= rates["cells"] <= 7
+    assert rates["cast cells"] > 25

@@ -1,0 +1,57 @@
+"""The package as others see it: its types, and the direction of its imports."""
+
+import ast
+import re
+from pathlib import Path
+
+import mypy.api
+
+PACKAGE = Path(__file__).parents[1] / "polars_cast"
+
+USAGE = """
+import polars as pl
+from polars_cast import fit, infer
+
+eager, lazy = pl.DataFrame(), pl.LazyFrame()
+a: pl.DataFrame = infer(eager, unit="u", time="t", outcome="y", treated="d")
+b: pl.LazyFrame = infer(lazy, unit=["u", "v"], time="t", outcome=pl.col("y"), treated="d")
+c: pl.LazyFrame = lazy.pipe(infer, unit="u", time="t", outcome="y", treated="d")
+d: pl.DataFrame = eager.pipe(infer, unit="u", time="t", outcome="y", treated="d")
+e: int = eager.pipe(fit, unit="u", time="t", outcome="y", treated="d").rank
+f: pl.DataFrame = infer(lazy, unit="u", time="t", outcome="y", treated="d")  # wrong
+eager.pipe(infer, unit="u", time="t", outcome="y", inference="sturdy")  # wrong
+lazy.pipe(infer, unit="u", time="t")  # wrong
+fit(eager, unit="u", time="t", outcome="y", treated="d").effects("year")  # wrong
+"""
+
+
+def test_mypy_checks_calls_and_pipes(tmp_path, monkeypatch):
+    monkeypatch.setenv("MYPYPATH", str(PACKAGE.parent))
+    monkeypatch.chdir(tmp_path)
+    report, _, _ = mypy.api.run(["--follow-imports=silent", "--no-error-summary", "-c", USAGE])
+    flagged = {int(line) for line in re.findall(r"<string>:(\d+): error", report)}
+    assert flagged == {i for i, line in enumerate(USAGE.split("\n"), 1) if "# wrong" in line}, (
+        report
+    )
+
+
+def imports(folder):
+    """Each (module, relative level) that a subpackage imports."""
+    for path in (PACKAGE / folder).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield (node.module or "").partition(".")[0], node.level
+            elif isinstance(node, ast.Import):
+                yield from ((alias.name, 0) for alias in node.names)
+
+
+def test_the_core_knows_nothing_above_it():
+    assert not [name for name, level in imports("_core") if level > 1 or name == "polars"]
+
+
+def test_the_input_layer_knows_only_the_core():
+    assert {name for name, level in imports("_panel") if level > 1} == {
+        "_core",
+        "_errors",
+        "_options",
+    }
