@@ -10,7 +10,7 @@ from ._core.contrasts import Contrasts, Grouping
 from ._core.critical import critical_value, p_value, simultaneous_value
 from ._core.estimate import Estimate
 from ._errors import PanelError, show
-from ._options import Options, Per, Scale, check_choice
+from ._options import Options, Per, Scale, check_choice, check_count
 from ._output import period_values
 from ._schema import PERIOD_COLUMNS
 
@@ -28,6 +28,7 @@ class Request:
     def __post_init__(self) -> None:
         check_choice("per", self.per, Per)
         check_choice("scale", self.scale, Scale)
+        check_count("seed", self.seed, 0)
 
     @property
     def grouping(self) -> Grouping:

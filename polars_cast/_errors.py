@@ -30,6 +30,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def or_lower_rank(rank: int) -> str:
+    return " Or try a lower `rank`." if rank > 1 else ""
+
+
 @dataclass(frozen=True)
 class Offenders:
     """How many things are at fault, and the first few by name."""

@@ -10,11 +10,13 @@ from ._core.arrays import Ints
 from ._core.blocks import Blocks, add_up
 from ._core.estimate import MOST_MODEL_NUMBERS, Estimate, UnfittableError
 from ._core.fill import MOST_STEPS
-from ._errors import MOST_EXAMPLES, Offenders, PanelError, counted, show
+from ._core.rank import passed_over
+from ._errors import MOST_EXAMPLES, Offenders, PanelError, counted, or_lower_rank, show
 from ._options import Options
 from ._panel.columns import Columns
 from ._panel.groups import Group
 from ._panel.ids import name_units
+from ._panel.reading import Reading
 from ._panel.roster import Roster, Status
 
 
@@ -42,9 +44,10 @@ class UnitFindings:
 
 
 def notes(
-    columns: Columns, periods: pl.Series, estimate: Estimate, findings: UnitFindings
+    reading: Reading, present: Ints, options: Options, estimate: Estimate, findings: UnitFindings
 ) -> dict[str, str]:
-    """One message for each cause."""
+    """One message for each cause. `present` lists the calendar's periods that the panel has."""
+    columns, calendar = reading.columns, reading.calendar
     rank, treatment, outcome = estimate.rank, columns.treatment, columns.outcome
     lower = "A lower `rank` may keep them." if rank > 1 else "They need more history."
     always = {
@@ -78,10 +81,17 @@ def notes(
         status.name: f"{wording[status][0]} {units}. {wording[status][1]}"
         for status, units in findings.units.items()
     }
-    return found | dict(_period_notes(columns, periods, estimate))
+    if soon := calendar.dates_soon_after(present, options.anticipation):
+        found["anticipation"] = (
+            f"{treatment} has {Offenders.of('value', len(soon), soon)} just after the last period. "
+            "Those units count as never treated, so `anticipation` does not apply to them. If they "
+            "anticipate too, move `treated_from` earlier instead; if the value is a code for never "
+            "treated, pass it as `never_treated`."
+        )
+    return found | dict(_fit_notes(columns, calendar.labels[present], estimate))
 
 
-def _period_notes(
+def _fit_notes(
     columns: Columns, periods: pl.Series, estimate: Estimate
 ) -> Iterator[tuple[str, str]]:
     def named(indices: Ints) -> Offenders:
@@ -99,16 +109,32 @@ def _period_notes(
     singular = (period >= starts[:, None]) & ~few & ~model.estimable
     if len(lost := np.flatnonzero(singular.any(0))):
         message = (
-            f"{columns.time} has {named(lost)} in which some effects are null: the controls, or a "
-            f"cohort's pre-periods, do not show all {rank} factors. Try a lower `rank`."
+            f"{columns.time} has {named(lost)} in which some effects are null: "
+            f"{_unseen(columns, rank)}"
         )
         yield "singular", message
+    errors = estimate.forecast_errors
+    if errors is not None and (found := passed_over(estimate.sketch, rank, len(errors))):
+        message = (
+            f'rank="auto" stopped at {rank} to keep the cells that have few pre-periods or few '
+            f"controls. Rank {found[0]} forecasts the others with {1 - found[1]:.0%} less error. "
+            f"Pass rank={found[0]} to use it, and leave those cells out."
+        )
+        yield "rank", message
     if estimate.filler is not None and not estimate.filler.converged:
         message = (
             f"Filling the gaps in {columns.outcome} did not converge in {MOST_STEPS} steps, so "
             'the estimates may be off. Try a lower `rank`, or missing="drop".'
         )
         yield "convergence", message
+
+
+def _unseen(columns: Columns, rank: int) -> str:
+    return (
+        f"the controls, or the pre-periods, do not show all {counted(rank, 'factor')} of "
+        f"{columns.outcome}. Check that it varies there, and that enough controls are observed "
+        f"both before and after adoption.{or_lower_rank(rank)}"
+    )
 
 
 def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:
@@ -143,7 +169,7 @@ def estimate_or_explain(
         cause, rank = error.cause, error.rank
     else:
         return estimate
-    lower = " Or try a lower `rank`." if rank > 1 else ""
+    lower = or_lower_rank(rank)
     dropped = ' missing="drop" may have dropped them.' if options.missing == "drop" else ""
     reason = {
         "history": f"no treated unit has more observed pre-periods than the rank, {rank}.{dropped} "
@@ -151,8 +177,7 @@ def estimate_or_explain(
         "controls": f"no treated period has more controls than the rank, {rank}.{dropped} The "
         f"method needs units that adopt later or never: check {treatment} and its code for never "
         f"treated.{lower}",
-        "singular": f"the controls, or the pre-periods, do not show all {rank} factors of "
-        f"{columns.outcome}. Check that it varies there.{lower}",
+        "singular": _unseen(columns, rank),
         "size": f"cohorts × periods × rank² is over the limit of {MOST_MODEL_NUMBERS:,}. Use "
         f"coarser periods, or round {treatment} to fewer dates.{lower}",
     }[cause]

@@ -44,15 +44,24 @@ class Options:
         check_choice("inference", self.inference, Inference)
         check_count("anticipation", self.anticipation, 0)
         check_choice("missing", self.missing, Missing)
-        if isinstance(self.never_treated, list | tuple | set | pl.Expr | pl.Series):
+        if not _is_code(self.never_treated):
             raise PanelError(
-                "`never_treated` takes one value. For several, make them null: "
+                "`never_treated` takes one value: a number, a date or text. Null means never as it "
+                "is. For several codes, make them null: "
                 "treated_from=pl.col(...).replace([...], None)."
             )
 
     @property
     def fixed_rank(self) -> int | None:
         return None if self.rank == "auto" else int(self.rank)
+
+
+def _is_code(value: object) -> bool:
+    try:
+        dtype = pl.Series([value]).dtype
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return not dtype.is_nested() and dtype not in (pl.Boolean, pl.Object)
 
 
 def check_choice(name: str, value: object, choices: object) -> None:

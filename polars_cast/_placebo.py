@@ -13,7 +13,7 @@ from ._core.contrasts import Grouping
 from ._core.critical import critical_value, joint_p_value
 from ._core.estimate import Estimate, UnfittableError
 from ._effects import statistics
-from ._errors import PanelError, counted
+from ._errors import PanelError, counted, or_lower_rank
 from ._options import Inference, check_count
 from ._progress import progress_bar
 from ._study import Study
@@ -28,7 +28,7 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
     except UnfittableError:
         raise PanelError(
             f"With adoption {counted(periods, 'period')} earlier, too few pre-periods or controls "
-            f"are left for rank {rank}. Try fewer `periods`, or a lower `rank`."
+            f"are left for rank {rank}. Try fewer `periods`.{or_lower_rank(rank)}"
         ) from None
     contrasts = estimate.contrasts(Grouping("event_time", weighted=False))
     if not len(contrasts):
@@ -47,14 +47,14 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
 
 def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> pl.DataFrame:
     check_count("draws", draws, 1)
+    check_count("seed", seed, 0)
     panel, level, rank = study.panel, study.options.level, study.estimate.rank
     n_periods, modes = study.estimate.sketch.largest_rectangle(), get_args(Inference)
     random = np.random.default_rng(seed)
     counts, usable = np.zeros((len(modes), 4), dtype=np.int64), 0
     for _ in progress_bar(range(draws), draws, "Calibrating", progress):
-        start = np.ceil(random.uniform(0.7, 1.3, len(panel.roster.start)) * n_periods).astype(
-            np.int64
-        )
+        shares = random.uniform(0.7, 1.3, len(panel.roster.start))  # the paper's design
+        start = np.ceil(shares * n_periods).astype(np.int64)
         start = np.where(panel.roster.start >= n_periods, start.clip(max=n_periods), 0)
         blocks = panel.blocks.transform(partial(_invent_adoption, n_periods, start))
         try:
@@ -66,7 +66,7 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
     if not counts.any():
         raise PanelError(
             f"The untreated cells are too few to invent adoption among them at rank {rank}. "
-            "Try a lower `rank`."
+            f"It needs more units or periods.{or_lower_rank(rank)}"
         )
     return pl.DataFrame(
         {

@@ -33,7 +33,8 @@ class Study:
             panel.blocks, columns, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
         )
         status = panel.roster.status(estimate.blocks, estimate.rank)
-        found = notes(columns, panel.periods, estimate, UnitFindings.of(panel.roster, status))
+        findings = UnitFindings.of(panel.roster, status)
+        found = notes(reading, panel.present, options, estimate, findings)
         return Study(options, panel, estimate, status, found)
 
     @property

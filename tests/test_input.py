@@ -270,3 +270,57 @@ def test_ids_whose_hashes_collide_stay_apart(panel, monkeypatch):
     expected = infer(named)
     monkeypatch.setattr(pl.Series, "hash", lambda ids: ids.str.len_bytes())
     assert infer(named).equals(expected)
+
+
+def test_auto_says_when_an_early_adopter_holds_the_rank_down():
+    frame, early = simulate(200, 30, rank=3), pl.when(unit == 1).then(3).otherwise(adoption)
+    with pytest.warns(PanelWarning, match="stopped at 1 .* Pass rank=3"):
+        assert fit(frame, treated_from=early).rank == 1
+
+
+def test_anticipation_warns_of_adoption_just_after_the_end(run, panel):
+    frame = panel.filter(pl.col("period") <= 13)
+    with pytest.warns(PanelWarning, match=r"1 value \(14\) just after the last period"):
+        run(frame, anticipation=1, rank=2)
+    run(frame, anticipation=1, rank=2, never_treated=14)
+
+
+def test_pandas_objects_of_other_kinds(panel):
+    table = panel.to_pandas()
+    months = pd.period_range("2020-01", periods=16, freq="M")
+    names = list("zyxwvutsrqponmlk")
+
+    def spelled(column, values, never):
+        found = [never if x is None else values[x] for x in panel[column]]
+        return pd.Series(found, dtype=object)
+
+    for values, never in [(months, None), (months.to_timestamp(), 0)]:
+        frame = table.assign(
+            period=spelled("period", values, None),
+            treated_from=spelled("treated_from", values, never),
+            unused=[object()] * len(table),
+        )
+        assert_same_estimates(infer(frame), infer(panel))
+    ordered = table.assign(
+        period=pd.Categorical(spelled("period", names, None), names, ordered=True),
+        treated_from=spelled("treated_from", names, None),
+    )
+    assert_same_estimates(infer(ordered), infer(panel))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"never_treated": pd.NaT}, "`never_treated` takes one value"),
+        ({"never_treated": False}, "`never_treated` takes one value"),
+        ({"outcome": pl.col("outcome").head(5)}, "one value for each row"),
+        (
+            {"treated_from": None, "treated": pl.col("period") >= adoption},
+            r"your expression\)\.fill",
+        ),
+        ({"unit": pl.when(unit == 1).then(pl.lit("é")).otherwise(pl.lit("e\u0301"))}, "NFKC"),
+    ],
+)
+def test_odd_arguments_name_their_cause(panel, arguments, message):
+    with pytest.raises(PanelError, match=message):
+        infer(panel, **arguments)

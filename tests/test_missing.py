@@ -111,3 +111,12 @@ def test_failure_to_converge_is_reported(monkeypatch):
     with quietly(), pytest.warns(PanelWarning) as caught:
         fit(simulate(80, 30).filter(~GAPS["late entry"]), rank=2)
     assert any("did not converge" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+def test_controls_never_seen_before_adoption_identify_nothing(rank):
+    frame = simulate(60, 20, n_cohorts=1).filter(
+        pl.col("treated_from").is_not_null() | (period > 14)
+    )
+    with pytest.raises(PanelError, match="both before and after adoption"):
+        fit(frame, rank=rank)

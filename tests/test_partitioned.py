@@ -283,3 +283,10 @@ def test_progress_is_silent_unless_asked(frame, tmp_path, capsys):
     assert capsys.readouterr().err == ""
     partitioned(frame, tmp_path, progress=True)
     assert "Writing" in capsys.readouterr().err
+
+
+def test_names_that_polars_would_take_for_patterns(frame, tmp_path):
+    names = {"unit": "^u.*$", "outcome": "*"}
+    result = partitioned(frame.rename(names), tmp_path, **names).collect()
+    result.columns = infer(frame).columns
+    assert_same(result.lazy(), infer(frame))

@@ -162,8 +162,8 @@ FIRSTS = after("{}mo", dt.date(2013, 1, 1))
     ("time", "treated_from", "message"),
     [
         (period - 1, (adoption - 1).fill_null(0), "never_treated=0"),
-        (period + 2000, pl.date(adoption + 2000, 1, 1), "pl.col('date').dt.year()"),
-        (pl.date(period + 2000, 1, 1), adoption + 2000, "pl.date(pl.col('treated_from'), 1, 1)"),
+        (period + 2000, pl.date(adoption + 2000, 1, 1), "(your expression).dt.year()"),
+        (pl.date(period + 2000, 1, 1), adoption + 2000, "pl.date((your expression), 1, 1)"),
         (pl.duration(days=period), adoption, "Convert one"),
         (written(FIRSTS, "%m/%d/%Y")(period), FIRSTS(adoption), "ambiguous as to day and month"),
         (day(period), written(day, "%d/%m/%Y")(adoption), "ambiguous as to day and month"),
@@ -193,3 +193,51 @@ FIRSTS = after("{}mo", dt.date(2013, 1, 1))
 def test_what_cannot_be_read_is_refused(run, panel, time, treated_from, message):
     with pytest.raises(PanelError, match=re.escape(message)):
         run(panel, time=time, treated_from=treated_from)
+
+
+def respelled(panel, labels):
+    """Period t as labels[t − 1], in both columns."""
+    spelling = dict(enumerate(labels, 1))
+    return panel.with_columns(pl.col("period", "treated_from").replace_strict(spelling))
+
+
+def series(layout, every, first=(2013, 1, 25)):
+    dates = pl.select(pl.date(*first).dt.offset_by(pl.format("{}" + every, pl.int_range(15))))
+    return dates.to_series().dt.strftime(layout)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        series("FY%y", "y", (1993, 1, 1)),
+        series("%y", "y", (1993, 1, 1)),
+        series("%y/%m/%d", "mo"),
+        series("%y.%m.%d", "d"),
+        series("%y-%b-%d", "d"),
+        series("%m%Y", "mo"),
+        series("%d%m%Y", "mo"),
+        series("%Y.%-m", "mo"),
+        [f"t-{t}" for t in range(15, 0, -1)],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_a_doubtful_order_is_refused(panel, labels):
+    with pytest.raises(PanelError, match=r"ambiguous|cannot be read"):
+        infer(respelled(panel, labels))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        series("%d/%m/%y", "mo"),
+        series("%d.%m.%y", "d"),
+        series("%d-%b-%y", "w"),
+        series("%Y%m", "mo"),
+        series("%Y-W%W", "w", (2019, 11, 6)),
+        [f"2014-W{week}" for week in range(45, 54)] + [f"2015-W{week}" for week in range(1, 7)],
+        [f"{t:02}" for t in range(60, 75)],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_a_sure_order_is_not(panel, labels):
+    assert_same_estimates(infer(respelled(panel, labels)), infer(panel))

@@ -50,9 +50,9 @@ class Model:
 
     def without_filled_controls(self, blocks: Blocks) -> "Model":
         """Take the weights P over observed controls: a filled cell brings no information."""
-        grams, controls = blocks.total(partial(_observed_grams, self))
+        grams, controls, linked = blocks.total(partial(_observed_grams, self))
         inverse, regular = invert_grams(grams, self.factors.unused[:, None])
-        estimable = self.estimable & regular & (controls > self.factors.rank)
+        estimable = self.estimable & regular & (linked > self.factors.rank)
         return replace(self, controls=controls, estimable=estimable, inverse=inverse)
 
     def cohorts(self, block: Block) -> Iterator[tuple[int, slice]]:
@@ -110,7 +110,10 @@ def _range_grams(x: Floats, edges: list[int]) -> Floats:
     return np.stack([x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)])
 
 
-def _observed_grams(model: Model, block: Block) -> tuple[Floats, Ints]:
-    seen = model.factors.project(block, history=False)
+def _observed_grams(model: Model, block: Block) -> tuple[Floats, Ints, Floats]:
+    """Also counts (K, T) the controls seen both in t and before a: nothing else ties the two."""
+    factors = model.factors
+    seen = factors.project(block, history=False)
     weights = seen.observed.astype(np.float64)
-    return model.control_sums(seen.scores, weights), seen.observed.sum(1)
+    known = (np.arange(len(weights)) < factors.starts[:, None]) @ weights > factors.rank  # (K, n)
+    return model.control_sums(seen.scores, weights), seen.observed.sum(1), known @ weights.T

@@ -16,37 +16,51 @@ CELLS_TO_SPARE = 0.03  # share of treated cells that a higher rank may leave une
 _CLOSE_ENOUGH = 0.02
 _CHANCE = 2.0  # over the count of controls
 _ROUNDING = 1e-24  # squared errors below this share of the mean square are all the same
+_MOST_TO_SPARE = 0.5  # at a rank that is only suggested
+_FAR_BETTER = 0.7  # its root mean squared error, against that of the rank chosen
 _FIRST_SEARCH = 8
 _MOST_RECTANGLES = 32
 HIGHEST_RANK = 64
 
 
-def choose_rank(sketch: Sketch, ceiling: int = HIGHEST_RANK) -> tuple[int, Floats]:
+def choose_rank(
+    sketch: Sketch, ceiling: int = HIGHEST_RANK, spare: float = CELLS_TO_SPARE
+) -> tuple[int, Floats]:
     """The rank, and the mean squared forecast error at each rank tried, from 1 up."""
-    ceiling, highest = min(ceiling, _highest_rank(sketch)), _FIRST_SEARCH
+    ceiling, highest = min(ceiling, _highest_rank(sketch, spare)), _FIRST_SEARCH
     controls = sketch.controls
     treated = controls[0] - controls
     typical = max(1, controls @ treated / max(treated.sum(), 1))
     tolerance = 1 + max(_CLOSE_ENOUGH, _CHANCE / typical)
     while True:
-        errors, floor = _forecast_errors(sketch, min(highest, ceiling))
+        errors, floor = _forecast_errors(sketch, min(highest, ceiling), spare)
         rank = int(np.argmax(errors <= tolerance * errors.min() + floor)) + 1
         if rank < highest - 1 or highest >= ceiling:
             return rank, errors
         highest *= 2
 
 
-def _highest_rank(sketch: Sketch) -> int:
+def passed_over(sketch: Sketch, rank: int, n_tried: int) -> tuple[int, float] | None:
+    """A far better rank that would have cost too many cells, and the ratio of its error to ours."""
+    if rank < n_tried or _highest_rank(sketch, _MOST_TO_SPARE) <= rank:
+        return None
+    better, errors = choose_rank(sketch, spare=_MOST_TO_SPARE)
+    if better <= rank or errors[better - 1] > _FAR_BETTER**2 * errors[rank - 1]:
+        return None
+    return better, float(np.sqrt(errors[better - 1] / errors[rank - 1]))
+
+
+def _highest_rank(sketch: Sketch, spare: float) -> int:
     """Up to half the typical cell's pre-periods or controls, and at little cost in cells."""
     starts = np.flatnonzero(sketch.sizes)
     room = np.minimum(starts[:, None], sketch.controls)  # a cell needs a rank below this
     cells = sketch.sizes[starts, None] * (np.arange(sketch.n_periods) >= starts[:, None])
     lost = np.bincount(room.ravel(), (cells * (room > 1)).ravel()).cumsum()  # by rank
-    affordable = lost.searchsorted(CELLS_TO_SPARE * lost[-1], "right") - 1
+    affordable = lost.searchsorted(spare * lost[-1], "right") - 1
     return max(1, int(min(affordable, lost.searchsorted(lost[-1] / 2) // 2)))
 
 
-def _forecast_errors(sketch: Sketch, highest: int) -> tuple[Floats, float]:
+def _forecast_errors(sketch: Sketch, highest: int, spare: float) -> tuple[Floats, float]:
     """Mean over treated cells of RSS(e[·, t]) / (n_C − r) · (1 + leverage of the treated unit)."""
     starts, controls, rows = sketch.rectangles(highest), sketch.controls, sketch.as_block()
     if len(starts) > _MOST_RECTANGLES:
@@ -60,7 +74,7 @@ def _forecast_errors(sketch: Sketch, highest: int) -> tuple[Floats, float]:
 
     # Ranks are compared on the same cells. One that would lose too many is out.
     counted = np.where(models[0].estimable, sizes[:, None], 0)
-    needed = (1 - CELLS_TO_SPARE) * counted.sum()
+    needed = (1 - spare) * counted.sum()
     for rank, model in enumerate(models):
         if (counted * model.estimable).sum() < needed:
             models = models[:rank]

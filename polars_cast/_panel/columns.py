@@ -27,8 +27,7 @@ class Source:
             raise PanelError(f"`{role}` must be a column name or an expression; got {column!r}.")
         if isinstance(column, str):
             _check_known(role, column, schema)
-            # By position, because pl.col reads "*" and "^…$" as patterns.
-            name, dtype, expr = column, schema[column], pl.nth(schema.names().index(column))
+            name, dtype, expr = column, schema[column], by_name(column, schema)
         else:
             (name, dtype), expr = _output(role, column, schema), column
         if dtype == pl.Object:
@@ -45,7 +44,7 @@ class Source:
         return tuple(Source.of(role, column, schema, i) for i, column in enumerate(listed))
 
     def __str__(self) -> str:
-        return f"`{self.role}` column {self.name!r}"
+        return f"`{self.role}` {'column' if self.plain else 'expression'} {self.name!r}"
 
     @property
     def stored(self) -> str:
@@ -55,7 +54,7 @@ class Source:
     @property
     def code(self) -> str:
         """How a suggested cure refers to it."""
-        return f"pl.col({self.name!r})"
+        return f"pl.col({self.name!r})" if self.plain else "(your expression)"
 
 
 @dataclass(frozen=True)
@@ -109,10 +108,21 @@ class Columns:
         return show(tuple(source.name for source in self.unit))
 
 
+def by_name(name: str, schema: pl.Schema) -> pl.Expr:
+    """By position, because pl.col reads "*" and "^…$" as patterns."""
+    return pl.nth(schema.names().index(name))
+
+
 def evaluate(frame: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
     """The sources' values under their keys, one for each row of the frame."""
-    expressions = [source.expr for source in sources if not source.plain]
-    return pick(frame.with_columns(expressions) if expressions else frame, sources)
+
+    def values(source: Source) -> pl.DataFrame:
+        try:
+            return frame if source.plain else frame.with_columns(source.expr)
+        except pl.exceptions.ShapeError:
+            raise PanelError(f"{source} must give one value for each row of the frame.") from None
+
+    return pl.DataFrame([values(s).get_column(s.stored).alias(s.key) for s in sources])
 
 
 def pick(frame: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
@@ -142,6 +152,8 @@ def _check_known(role: str, name: str, schema: pl.Schema) -> None:
             f"The frame's only column is {show(schema.names()[0])}: if it was read from a file, "
             "check the reader's `separator`, `encoding` and `skip_rows`."
         )
+    elif odd := [known for known in schema if "\0" in known or "\r" in known]:
+        hint = f"There is a column {show(odd[0])}: check the reader's `encoding` and `eol_char`."
     elif nearest:
         hint = f"Did you mean {' or '.join(show(by_folded[match]) for match in nearest)}?"
     else:

@@ -1,6 +1,7 @@
 """Accept other libraries' tables as Polars frames."""
 
 import sys
+from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
 import polars as pl
@@ -37,17 +38,20 @@ def _from_pandas(frame: Any, pandas: Any) -> pl.DataFrame:
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()][0]
         raise PanelError(f"Two columns are named {name!r}. Rename or drop one.")
-    for name in frame.columns:
-        column = frame[name]
-        if isinstance(column.dtype, pandas.PeriodDtype):
-            frame[name] = column.dt.to_timestamp()
-        elif column.dtype == object and _mixes_text(column):
-            frame[name] = column.astype("string")
-    converted: pl.DataFrame = pl.from_pandas(frame)
+    converted = (_from_pandas_column(frame[name], pandas).alias(name) for name in frame.columns)
+    return pl.DataFrame(list(converted))
+
+
+def _from_pandas_column(column: Any, pandas: Any) -> pl.Series:
+    kinds = set(map(type, column.dropna())) if column.dtype == object else set()
+    if kinds == {pandas.Period} or isinstance(column.dtype, pandas.PeriodDtype):
+        column = pandas.Series(pandas.PeriodIndex(column).to_timestamp())
+    elif len(kinds) > 1 and not all(issubclass(kind, Real) for kind in kinds):
+        column = column.astype("string")  # so that [2014, "never"], or 0 among dates, can be read
+    try:
+        converted = pl.Series(column)
+    except (TypeError, ValueError, NotImplementedError):  # Arrow has no such type
+        return pl.Series(column.to_list(), dtype=pl.Object)
+    if converted.dtype == pl.Categorical and column.cat.ordered:
+        return converted.cast(pl.String).cast(pl.Enum(list(column.cat.categories)))
     return converted
-
-
-def _mixes_text(column: Any) -> bool:
-    """Whether it holds text among other things, as a spreadsheet's [2014, "never"] does."""
-    kinds = set(map(type, column.dropna()))
-    return str in kinds and len(kinds) > 1

@@ -38,7 +38,7 @@ class Ids(NamedTuple):
 
     def blank(self) -> Bools:
         """(columns, ids) where an id is null, NaN or empty text."""
-        return np.array([_is_blank(column) for column in self.table])
+        return np.array([_is_blank(column.alias("id")) for column in self.table])
 
     def name(self, code: int) -> str:
         return show(self.table.row(int(code)))
@@ -61,7 +61,8 @@ class Ids(NamedTuple):
         raise PanelError(
             f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
             f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
-            f"If they are the same, pass {role}=pl.col(...).str.strip_chars().str.to_lowercase(); "
+            f"If they are the same, pass {role}=pl.col(...).str.strip_chars().str.to_lowercase(), "
+            'with .str.normalize("NFKC") if they look alike; '
             f'if not, pass {role}=pl.col(...).rank("dense").'
         )
 
@@ -71,10 +72,10 @@ def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:
 
 
 def folded(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """Text without case or outer spaces; anything else as it is."""
+    """Text without case or outer spaces, and in one Unicode form; anything else as it is."""
     if not isinstance(dtype, TEXT):
         return column
-    return column.cast(pl.String).str.strip_chars().str.to_lowercase()
+    return column.cast(pl.String).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
 
 
 def _is_blank(column: pl.Series) -> Bools:

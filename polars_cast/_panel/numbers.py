@@ -60,8 +60,8 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
     if not example(~comma) and (text := example(pl.col("marked"))):
         raise PanelError(
             f"{source} is ambiguous: the mark in {text} could separate decimals or thousands. "
-            f"Convert it first: {source.code}.cast(pl.Float64, strict=False) reads decimal points, "
-            "and .str.replace_all(..., literal=True) removes or changes a mark."
+            f'For thousands, pass {source.role}={source.code}.str.replace_all("[.,]", ""). For '
+            'decimals, give them a fourth digit with .str.replace("([.,][0-9]{3})", "${1}0").'
         )
     return "."
 

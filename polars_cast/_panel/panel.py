@@ -30,6 +30,7 @@ class Panel:
     columns: Columns
     rows: Rows  # with `period` counting this panel's own periods
     periods: pl.Series  # (T,)
+    present: Ints  # (T,) their positions in the calendar
     grid: Ints  # (N, T) each cell's position in `rows`, or _ABSENT
     roster: Roster
     blocks: InMemory
@@ -59,9 +60,8 @@ class Panel:
         blocks = InMemory(list(thread_map(block, [order[s] for s in block_slices(*grid.shape)])))
         gaps = np.empty_like(start)
         gaps[order] = np.concatenate(blocks.total(_count_gaps))
-        panel = Panel(
-            columns, rows, periods, grid, Roster(rows.units.table, adoption, start, gaps), blocks
-        )
+        roster = Roster(rows.units.table, adoption, start, gaps)
+        panel = Panel(columns, rows, periods, present, grid, roster, blocks)
         panel.check_magnitude(columns.outcome, rows.outcome)
         if columns.weights is not None and rows.weight is not None:
             panel.refuse(

@@ -37,6 +37,8 @@ class Calendar:
     period: Lookup  # time → 0 … T − 1, or NO_VALUE
     date: Lookup  # treated_from → position among the distinct adoption dates, or NO_VALUE
     first_period: Ints  # by that position; T for never
+    clocks: list[float]  # (T,) the periods on one scale
+    date_clocks: dict[str, float]  # the adoption dates on it, as messages show them
 
     @staticmethod
     def of(columns: Columns, times: pl.Series, dates: pl.Series, never: object) -> "Calendar":
@@ -58,6 +60,8 @@ class Calendar:
         adoptions = [zero if moment == ZERO else moment for moment in adoptions]
         _check_comparable(columns, periods[0], dates, adoptions)
         place = _Placer(periods)
+        shown = zip(map(show, dates), adoptions, strict=True)
+        date_clocks = {label: float(moment.value) for label, moment in shown if moment is not None}
         adoptions = [NEVER if m is not None and place(m) == len(periods) else m for m in adoptions]
         distinct = {m: i for i, m in enumerate(dict.fromkeys(filter(None, adoptions)))}
         index = {instant: i for i, instant in enumerate(sorted(rows))}
@@ -66,7 +70,15 @@ class Calendar:
             _lookup(times, [NO_VALUE if m is None else index[_instant(m)] for m in moments]),
             _lookup(dates, [NO_VALUE if m is None else distinct[m] for m in adoptions]),
             np.array([place(moment) for moment in distinct], dtype=np.intp),
+            [float(moment.value) for moment in periods],
+            date_clocks,
         )
+
+    def dates_soon_after(self, present: Ints, steps: int) -> list[str]:
+        """Adoption dates within about `steps` periods after the last of those `present`."""
+        before, last = (self.clocks[t] for t in present[-2:])
+        reach = last + 1.15 * steps * (last - before)  # months differ in length
+        return [label for label, clock in self.date_clocks.items() if last < clock <= reach]
 
 
 def too_fine(time: Source, problem: str) -> PanelError:
@@ -136,6 +148,9 @@ def _check_comparable(
             ("date", "number"): f"For years, pass treated_from=pl.date({adoption.code}, 1, 1); "
             "for a code that means never treated, pass it as `never_treated`.",
         }.get((period.kind, moment.kind), "Convert one to the other's type.")
+        number, source = (moment, adoption) if moment.kind == "number" else (period, time)
+        if number.kind == "number" and 19000101 <= number.value <= 21001231:
+            cure = f'Pass {source.role}={source.code}.cast(pl.String).str.to_date("%Y%m%d").'
         raise PanelError(
             f"{adoption} has a {moment.kind}, {show(dates[row])}, but each period in {time} is a "
             f"{period.kind}. {cure}"

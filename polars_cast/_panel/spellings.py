@@ -117,6 +117,8 @@ def label_remover(periods: list[str]) -> Callable[[str], str]:
         return str  # its numbers may not count forwards
     # A dash that every label has is a separator; one that only some have is a minus sign.
     if all(text.startswith(prefix + "-") for text in periods):
+        if prefix == "t":
+            return str  # "t-3" usually counts back
         prefix += "-"
     return lambda text: text.removeprefix(prefix)
 
@@ -157,6 +159,9 @@ def _first_day(parts: dict[str, str]) -> date | None:
         if "week" not in parts:
             return date(year, number, int(parts.get("day", 1)))
         week = int(parts["week"])
-        return date.fromisocalendar(year, 1, 1) + timedelta(weeks=week - 1) if week <= 53 else None
+        first, following = (date.fromisocalendar(y, 1, 1) for y in (year, year + 1))
+        # Other calendars have a week 0, or a week 53, where ISO has none. They fit in between.
+        day = max(first + timedelta(weeks=week - 1), first - timedelta(1))
+        return min(day, following - timedelta(2)) if week <= 53 else None
     except (ValueError, OverflowError):
         return None

@@ -1,7 +1,9 @@
 """Read periods written as text, deciding for whole columns what one value leaves open."""
 
-from collections.abc import Callable
-from datetime import date, timedelta
+import math
+import re
+from collections.abc import Callable, Iterable
+from datetime import date, datetime, timedelta
 from itertools import pairwise
 
 from .._errors import Offenders, PanelError, show
@@ -9,6 +11,8 @@ from .columns import Source
 from .spellings import DAY, ORDERS, Moment, Spelling, could_be_a_day, label_remover, spell
 
 _WIDEST_SHORT_YEARS = 60 * 366 * DAY
+# Layouts that are too rare to assume, and that we would read in another order.
+_RIVALS = "%y-%m-%d", "%y-%b-%d", "%m%Y", "%d%m%Y", "%m%d%Y", "%Y-%m", "%y"
 
 # A value that is missing, already understood, or tidied text that is still to be read.
 Entry = Moment | str | None
@@ -25,7 +29,8 @@ def read_text(columns: dict[Source, list[Entry]]) -> list[list[Moment | None]]:
     moments = _one_order(spellings, " and ".join(str(s) for s in texts if texts[s]))
     for source, column in texts.items():
         _check_short_years(source, {t: moments[t] for t in column if spellings[t].short_year})
-    _check_month_or_day(next(iter(texts)), {text: moments[text] for text in periods}, plain)
+    for check in (_check_month_or_day, _check_rival_layouts):
+        check(next(iter(texts)), {text: moments[text] for text in periods}, plain)
     return [[moments[x] if isinstance(x, str) else x for x in found] for found in columns.values()]
 
 
@@ -89,3 +94,27 @@ def _check_month_or_day(
             f"{source} is ambiguous: the number in {show(next(iter(moments)))} could be a year or "
             "a day. Write the years in full, or parse the dates first."
         )
+
+
+def _check_rival_layouts(
+    source: Source, moments: dict[str, Moment], plain: Callable[[str], str]
+) -> None:
+    """Refuse periods that another layout would put in another order, and more evenly."""
+    texts = sorted(moments, key=lambda text: moments[text].value)
+    for layout in _RIVALS if len(texts) > 2 else ():
+        try:
+            dates = [datetime.strptime(re.sub("[/. ]", "-", plain(t)), layout) for t in texts]
+        except ValueError:
+            continue
+        days, ours = [day.toordinal() for day in dates], (moments[text].value for text in texts)
+        if days != sorted(days) and 1.2 * _unevenness(days) < _unevenness(ours):
+            raise PanelError(
+                f"The order of {source} is ambiguous: {show(texts[0])} and {show(texts[-1])} would "
+                f"be its first and last periods, but not if they are dates like {layout}. Parse "
+                f"them first, with {source.code}.str.to_date(format) or .cast(pl.Float64)."
+            )
+
+
+def _unevenness(values: Iterable[float]) -> float:
+    gaps = [later - earlier for earlier, later in pairwise(sorted(values))]
+    return max(gaps) / min(gaps) if min(gaps) else math.inf

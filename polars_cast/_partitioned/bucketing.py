@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from .._errors import PanelError
-from .._panel.columns import Columns
+from .._panel.columns import Columns, by_name
 from .._panel.ids import folded
 from .._panel.reading import no_rows
 from .runner import Runner
@@ -25,12 +25,16 @@ class Bucket:
     files: list[Path]
 
     def read(self, names: list[str] | None = None) -> pl.DataFrame:
-        return pl.read_parquet(self.files, columns=names, glob=False, hive_partitioning=False)
+        scan = pl.scan_parquet(self.files, glob=False, hive_partitioning=False)
+        wanted = (by_name(name, scan.collect_schema()) for name in names or ())
+        return (scan.select(wanted) if names else scan).collect()
 
 
 def write_buckets(
     source: pl.LazyFrame, columns: Columns, budget: int, space: Workspace, runner: Runner
 ) -> list[Bucket]:
+    if objects := [name for name, dtype in source.collect_schema().items() if dtype == pl.Object]:
+        raise PanelError(f"Parquet cannot hold the Python objects in {objects[0]!r}. Drop it.")
     # Expressions are evaluated here, where they still see whole columns.
     source = source.with_columns(s.expr for s in columns.sources if not s.plain)
     n_rows = source.select(pl.len()).collect(engine="streaming").item()
@@ -50,8 +54,9 @@ def write_buckets(
         parts = [source.slice(offset, step) for offset in range(0, n_rows, step)]
     else:
         parts, runner = [source], runner.here()
+    schema = sample.schema
     # Folded, so that ids which differ only by case meet in one bucket, and are noticed.
-    ids = [folded(pl.col(s.stored), sample.schema[s.stored]).alias(s.key) for s in columns.unit]
+    ids = [folded(by_name(s.stored, schema), schema[s.stored]).alias(s.key) for s in columns.unit]
     task = partial(_scatter, space, pl.struct(ids).hash() % count, pl.__version__)
     files: dict[int, list[Path]] = {}
     for path in runner.total(task, parts, "Bucketing"):
@@ -73,15 +78,15 @@ def _scatter(space: Workspace, bucket: pl.Expr, version: str, part: pl.LazyFrame
             f"A worker has Polars {pl.__version__} and the driver {version}, and they would hash "
             "units differently. Install the same version everywhere."
         )
-    folder = space.attempt()
+    folder, keyed = space.attempt(), part.with_columns(bucket.alias(space.run))
     target = pl.PartitionBy(
         folder,
-        key={"__cast_bucket": bucket},
+        key=space.run,  # a name that no column has
         include_key=False,
         # Not ".parquet", which a glob over the input's folder might pick up.
         file_path_provider=lambda f: f"{f.partition_keys.item()}-{f.index_in_partition:05}.bucket",
     )
     with space.writing():
         folder.mkdir()
-        part.sink_parquet(target, compression="lz4", statistics=False, row_group_size=2**15)
+        keyed.sink_parquet(target, compression="lz4", statistics=False, row_group_size=2**15)
     return sorted(folder.iterdir())

@@ -152,5 +152,4 @@ def _estimate(
         raise PanelError(in_group(group, str(error))) from None
     check = partial(tasks.unit_findings, estimate.filler, estimate.rank)
     findings = runner.for_polars().total(check, paths, "Checking")
-    periods = plan.reading.calendar.labels.gather(plan.periods[group])
-    return estimate, notes(columns, periods, estimate, findings)
+    return estimate, notes(plan.reading, plan.periods[group], plan.options, estimate, findings)

@@ -109,7 +109,10 @@ def label_axis() -> alt.Axis:
 
 def value_axis(field: str, title: str) -> alt.Y:
     return alt.Y(
-        f"{field}:Q", title=title, scale=alt.Scale(zero=False, padding=8), axis=alt.Axis(gridOpacity=0.5)
+        f"{field}:Q",
+        title=title,
+        scale=alt.Scale(zero=False, padding=8),
+        axis=alt.Axis(gridOpacity=0.5),
     )
 
 
