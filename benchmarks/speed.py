@@ -4,9 +4,11 @@ python benchmarks/speed.py [peers] [files] [variants] [memory]
 """
 
 import argparse
+import itertools
 import statistics
 import tempfile
 import time
+import timeit
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,6 +19,7 @@ from harness import NAMES, in_fresh_process, show
 import polars_cast
 
 LARGE = 100_000, 100, 30
+TURN = 0.3  # seconds for which a quick call is repeated
 
 
 def panel(n_units, n_periods, n_cohorts):
@@ -31,13 +34,14 @@ def infer(frame, **arguments):
 def side_by_side(calls, seconds=20):
     """Each call's median time. They take turns, so that a busy moment falls on all alike."""
     times, deadline = {name: [] for name in calls}, time.perf_counter() + seconds
-    for turn in range(200):
+    for turn in itertools.count():
         if turn >= 3 and time.perf_counter() > deadline:
             break
         for name, call in calls.items():
-            began = time.perf_counter()
-            call()
-            times[name].append(time.perf_counter() - began)
+            spent = 0
+            while spent < TURN:
+                times[name].append(timeit.timeit(call, number=1))
+                spent += times[name][-1]
     return {name: statistics.median(found) for name, found in times.items()}
 
 

@@ -12,7 +12,7 @@ from .threads import thread_map
 
 Summary = TypeVar("Summary")
 
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**19
 _FEWEST_BLOCK_UNITS = 256
 
 

@@ -68,7 +68,7 @@ class Sketch:
 
     def as_block(self) -> Block:
         """The compressed rows as stand-in units, for kernels that are sums of products."""
-        parts = [compress(self.cohorts[start], 1.0) for start in sorted(self.cohorts)]
+        parts = [compress(self.cohorts[start], 1.5) for start in sorted(self.cohorts)]
         start = np.repeat(sorted(self.cohorts), [part.shape[1] for part in parts])
         outcome = np.zeros((self.n_periods, len(start)))
         for part in parts:

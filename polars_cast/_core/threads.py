@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 # Past eight, threads mostly wait for the interpreter lock.
 _MOST_THREADS = min(os.cpu_count() or 1, 8)
-LARGE = 2**17
+LARGE = 2**18
 
 _owner = threading.Lock()
 _controller = cache(ThreadpoolController)

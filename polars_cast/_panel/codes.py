@@ -26,13 +26,11 @@ def encode(column: pl.Series) -> Coded:
     """Sorting the values makes the codes, and so every result, independent of row order."""
     if column.dtype.is_nested() or column.len() <= _SAMPLE:
         return _encode_rows(column)
-    sample = column.head(_SAMPLE)
-    if sample.ne_missing(sample.shift()).sum() * 3 > _SAMPLE:
+    if len(_run_heads(column.slice(0, _SAMPLE))) * 3 > _SAMPLE:
         return _encode_rows(column)
     # Equal values lie together, as in sorted input: only the first of each run needs looking up.
-    changes = column.slice(1).ne_missing(column.slice(0, column.len() - 1)).arg_true()
-    heads = np.concatenate([[0], changes.to_numpy() + 1])
-    values, codes = _encode_rows(column.gather(heads))
+    heads = _run_heads(column)
+    values, codes = _encode_rows(column[heads])
     return Coded(values, np.repeat(codes, np.diff(heads, append=column.len())))
 
 
@@ -63,6 +61,11 @@ def some_row(codes: Ints, size: int) -> Ints:
     if rows.min(initial=0) < 0:
         rows[codes] = np.arange(len(codes))
     return rows
+
+
+def _run_heads(column: pl.Series) -> Ints:
+    changes = column.slice(1).ne_missing(column.slice(0, column.len() - 1))
+    return np.concatenate([[0], np.flatnonzero(changes.to_numpy()) + 1])
 
 
 def _encode_rows(column: pl.Series) -> Coded:
