@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from polars_cast import PanelError, simulate
-from polars_cast._core import arrays, blocks
+from polars_cast._core import arrays, blocks, factors, threads
 from polars_cast._core.svd import leading_svd
 
 from .panels import ADDED, DESIGNS, MODES, assert_same_estimates, design, infer, long, matrix
@@ -100,6 +100,15 @@ def test_a_constant_outcome_has_no_effect(panel, value, inference, rank):
     assert_allclose(treated.select("ite", "ite_se", "atet", "atet_se"), 0, atol=1e-12)
 
 
+def test_a_guess_cannot_hide_the_leading_vector():
+    matrix = np.random.default_rng(0).normal(size=(100, 100))
+    matrix[:, :10] *= 100 / np.arange(1, 11) ** 2
+    matrix[-1], matrix[:, -1] = 0, 0
+    guess = leading_svd(matrix, 2)[1]
+    matrix[-1, -1] = 5000
+    assert_allclose(leading_svd(matrix, 2, guess)[0][:2], np.linalg.svdvals(matrix)[:2])
+
+
 def test_a_factor_that_no_control_shows_is_refused():
     y, a = design("one cohort", rank=1, noise=0)
     y[a < 12] += np.outer(np.arange(10), np.arange(12) ** 2)
@@ -140,4 +149,6 @@ class TestInvariance:
         monkeypatch.setattr(blocks, "_BLOCK_CELLS", 1)
         monkeypatch.setattr(blocks, "_FEWEST_BLOCK_UNITS", 3)
         monkeypatch.setattr(arrays, "_SLAB_ELEMENTS", 20)
+        for module in (factors, threads):
+            monkeypatch.setattr(module, "LARGE", 0)
         assert_same_estimates(infer(panel, inference=inference), whole)

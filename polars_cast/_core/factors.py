@@ -50,12 +50,9 @@ class Factors:
     @staticmethod
     def of(rows: Block, starts: Ints, rank: int, *, rough: bool = False) -> "Factors":
         # The count of chains depends on the data alone, so no result depends on the machine.
-        chains = np.array_split(
-            starts, min(len(starts), _CHAINS) if rows.outcome.size > LARGE else 1
-        )
-        singular, basis = zip(
-            *thread_map(partial(_decompose, rows, rank, rough), chains), strict=True
-        )
+        count = min(len(starts), _CHAINS) if rows.outcome.size > LARGE else 1
+        chains = thread_map(partial(_decompose, rows, rank, rough), np.array_split(starts, count))
+        singular, basis = zip(*chains, strict=True)
         return Factors(starts, np.concatenate(singular), np.concatenate(basis))
 
     def truncated(self, rank: int) -> "Factors":

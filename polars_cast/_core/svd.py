@@ -22,11 +22,13 @@ def leading_svd(
     """
     width = rank + _SPARE_VECTORS
     if min(matrix.shape) > max(_DENSE_UP_TO, 3 * width):
-        if guess is None or len(guess) != width:
-            guess = np.random.default_rng(0).standard_normal((width, len(matrix)))
+        start = np.random.default_rng(0).standard_normal((width, len(matrix)))
+        if guess is not None and len(guess) == width:
+            # One vector stays random, in case a leading one is orthogonal to the whole guess.
+            start[:-1] = guess[:-1, : len(matrix)]
         # An eighth of the short side in steps costs about as much as the dense decomposition.
         steps = _ROUGH_STEPS if rough else min(matrix.shape) // 8
-        values, vectors, converged = _iterate(matrix, rank, guess[:, : len(matrix)], steps)
+        values, vectors, converged = _iterate(matrix, rank, start, steps)
         if converged or rough:
             return values, vectors
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)

@@ -52,6 +52,6 @@ def _from_pandas_column(column: Any, pandas: Any) -> pl.Series:
         converted = pl.Series(column)
     except (TypeError, ValueError, NotImplementedError):  # Arrow has no such type
         return pl.Series(column.to_list(), dtype=pl.Object)
-    if converted.dtype == pl.Categorical and column.cat.ordered:
+    if converted.dtype == pl.Categorical and getattr(column.dtype, "ordered", False):
         return converted.cast(pl.String).cast(pl.Enum(list(column.cat.categories)))
     return converted

@@ -100,10 +100,10 @@ def _find(table: pl.DataFrame, ids: object) -> list[int]:
             "use `plot.heatmap()`."
         )
     known: list[Any] = table.rows() if table.width > 1 else table.to_series().to_list()
-    for missing in (wanted for wanted in listed if wanted not in known):
-        near = get_close_matches(show(missing), map(show, known[:10_000]), n=3)
+    if absent := [show(wanted) for wanted in listed if wanted not in known]:
+        near = get_close_matches(absent[0], map(show, known[:10_000]), n=3)
         hint = f"Did you mean {' or '.join(near)}?" if near else f"One id is {show(known[0])}."
-        raise PanelError(f"There is no unit {show(missing)}. {hint}")
+        raise PanelError(f"There is no unit {absent[0]}. {hint}")
     return [known.index(wanted) for wanted in listed]
 
 
