@@ -1,6 +1,6 @@
 """Time whole `infer` calls beside their peers, at rank 3, with half the units adopting late.
 
-python benchmarks/speed.py [peers] [files] [variants] [memory]
+python benchmarks/speed.py [peers] [files] [variants] [aggregates] [memory]
 """
 
 import argparse
@@ -121,6 +121,19 @@ def variants():
     return relative(side_by_side({case: partial(infer, f, **more) for case, (f, more) in found}))
 
 
+def aggregates():
+    """Tables from a fit of the large panel, against making that fit."""
+    frame = panel(*LARGE)
+    fit = partial(polars_cast.fit, frame, **NAMES, rank=3)
+    calls = {"fit": fit}
+    for inference in ("cast", "robust"):
+        effects = fit(inference=inference).effects
+        calls |= {
+            f"per {per}, {inference}": partial(effects, per) for per in ("event_time", "unit")
+        }
+    return relative(side_by_side(calls))
+
+
 def measure(path):
     frame = pl.read_parquet(path)
     infer(frame.head(10_000))  # load the modules
@@ -148,7 +161,7 @@ def write_panel(n_units, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, files, variants, memory)}
+    parts = {part.__name__: part for part in (peers, files, variants, aggregates, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")
