@@ -2,7 +2,7 @@
 
 python benchmarks/scale.py [--millions 10 24 200] [--folder DIR]
 
-200 million rows need about 15 GB of disk.
+200 million rows need about 10 GB of disk.
 """
 
 import argparse

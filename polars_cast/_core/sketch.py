@@ -13,13 +13,14 @@ from scipy.linalg import lapack
 from .arrays import Floats, Ints
 from .blocks import Block
 
+_FEW_UNITS = 64  # not worth compressing
 _PANEL_WIDTH = 32
 
 
 def compress(columns: Floats, slack: float = 2.0) -> Floats:
-    """(a, n) → (a, m) with the same product with its own transpose, and m ≤ slack · a."""
+    """(a, n) → (a, m) with the same product with its own transpose; m = a if n is well above it."""
     periods, units = columns.shape
-    if units <= slack * periods:
+    if units <= max(slack * periods, _FEW_UNITS):
         return columns
     # LAPACK's recursive QR is over twice as fast as the usual one on so thin a matrix.
     factored: Floats = lapack.dgeqrt(min(periods, _PANEL_WIDTH), columns.T)[0]

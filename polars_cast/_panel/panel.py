@@ -153,7 +153,7 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
     def place(rows: slice) -> None:
         grid[cells(rows)] = np.arange(rows.start, rows.stop, dtype=np.int32)
 
-    list(thread_map(place, list(slabs(n_rows, 16))))
+    list(thread_map(place, list(slabs(n_rows, 16)), n_rows))
     if np.count_nonzero(grid != _ABSENT) < n_rows:
         cell = cells(slice(None))
         repeated = np.unique(cell[grid[cell] != np.arange(n_rows)])
