@@ -18,7 +18,7 @@ WIDTH, HEIGHT = 560, 280
 FACET_WIDTH, FACET_HEIGHT = 340, 190
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, SKY, ORANGE, VERMILION, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#CC79A7"
+BLUE, SKY, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"
 DARK, GREY, PALE = "#333333", "#888888", "#E3E3E3"
 
 _LONGEST_LABEL = 60
