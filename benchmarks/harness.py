@@ -58,6 +58,7 @@ def papers_adoption(random, n_units, n_periods):
 
 
 def long(outcome, start, **matrices):
+    """Periods count from 1, so unit i is treated from start[i] + 1."""
     unit, period = np.indices(outcome.shape)
     columns = {
         "unit": unit,

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from ._core.arrays import Floats, ratio
+from ._core.cells import TreatedCells
 from ._core.contrasts import Contrasts, Grouping
 from ._core.critical import critical_value, p_value, simultaneous_value
 from ._core.estimate import Estimate
@@ -64,12 +65,10 @@ def effects_table(
 
 
 def summary_table(
-    estimate: Estimate, periods: pl.Series, level: float, *, weighted: bool
+    cells: TreatedCells, periods: pl.Series, level: float, *, weighted: bool
 ) -> pl.DataFrame:
-    signs = dict(zip(("positive", "negative", "null"), estimate.signs(level), strict=True))
-    values = dict(
-        zip(PERIOD_COLUMNS, period_values(estimate.cells, level, weighted=weighted), strict=True)
-    )
+    signs = dict(zip(("positive", "negative", "null"), cells.signs(level), strict=True))
+    values = dict(zip(PERIOD_COLUMNS, period_values(cells, level, weighted=weighted), strict=True))
     table = pl.DataFrame(signs | values).drop("^.*_(lower|upper)$")
     return _keyed([periods], table).filter(~np.isnan(values["atet"]))
 

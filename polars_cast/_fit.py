@@ -112,10 +112,9 @@ class Fit:
     @serial_blas()
     def summary(self) -> pl.DataFrame:
         """The paper's table: per period, significant effects by sign, the ATET and the total."""
-        study = self._study
-        return summary_table(
-            study.estimate, study.panel.periods, study.options.level, weighted=study.weighted
-        )
+        panel, level = self._study.panel, self._study.options.level
+        cells = self._study.estimate.cells.kept()
+        return summary_table(cells, panel.periods, level, weighted=panel.columns.weighted)
 
     @serial_blas()
     def spectrum(self) -> pl.DataFrame:

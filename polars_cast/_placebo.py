@@ -92,7 +92,7 @@ def _invent_adoption(n_periods: int, start: Ints, block: Block) -> Block:
 
 def _significant(estimate: Estimate, level: float) -> list[int]:
     """Significant cells, all cells, significant ATETs, all ATETs."""
-    signs = estimate.signs(level)
+    signs = estimate.cells.signs(level)
     atets = estimate.contrasts(Grouping("period", weighted=False))
     margin = critical_value(level, atets.freedom) * np.sqrt(estimate.variances(atets))
     return [signs[:2].sum(), signs.sum(), int(np.sum(np.abs(atets.total) > margin)), len(atets)]

@@ -37,15 +37,10 @@ class Study:
         found = notes(reading, panel.present, options, estimate, findings)
         return Study(options, panel, estimate, status, found)
 
-    @property
-    def weighted(self) -> bool:
-        return self.panel.columns.weights is not None
-
     def piece(self) -> Piece:
         cells, level = self.estimate.cells.kept(), self.options.level
-        return Piece.of(
-            self.panel, cells, period_values(cells, level, weighted=self.weighted), level
-        )
+        periods = period_values(cells, level, weighted=self.panel.columns.weighted)
+        return Piece.of(self.panel, cells, periods, level)
 
 
 def read(data: pl.DataFrame, columns: Columns, options: Options) -> tuple[Rows, Reading]:

@@ -1,7 +1,5 @@
-import os
-from pathlib import Path
-
 import pytest
+from harness import DATA
 from hypothesis import settings
 
 import polars_cast
@@ -13,10 +11,9 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data, which is not part of the project."""
-    folder = Path(os.environ.get("CAST_DATA", Path(__file__).parents[2] / "shared"))
-    if not (folder / "aca").is_dir():
+    if not (DATA / "aca").is_dir():
         pytest.skip("no real data here: set CAST_DATA to a folder with aca/, panels/ and placebo/")
-    return folder
+    return DATA
 
 
 @pytest.fixture(scope="session")

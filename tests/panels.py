@@ -4,13 +4,12 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
-import polars as pl
+from harness import NAMES, long  # noqa: F401 (the tests take `long` from here)
 from polars.testing import assert_frame_equal
 
 import polars_cast
 from polars_cast._schema import CELL_COLUMNS, PERIOD_COLUMNS
 
-NAMES = {"unit": "unit", "time": "period", "outcome": "outcome", "treated_from": "treated_from"}
 ADDED = [*CELL_COLUMNS, *PERIOD_COLUMNS]
 MODES = ["cast", "cast_hc3", "robust"]
 
@@ -31,13 +30,6 @@ def design(name, seed=0, rank=2, noise=0.3):
     mean = random.normal(1, 1, (len(a), rank)) @ random.normal(1, 1, (rank, n_periods))
     y = mean + noise * random.uniform(0.5, 2, (len(a), 1)) * random.normal(size=mean.shape)
     return y + (np.arange(n_periods) >= a[:, None]), a
-
-
-def long(y, a, **matrices):
-    """Periods count from 1, so unit i is treated from a[i] + 1."""
-    unit, period = np.indices(y.shape)
-    columns = {"unit": unit, "period": period + 1, "outcome": y, "treated_from": a[unit] + 1}
-    return pl.DataFrame({name: x.ravel() for name, x in (columns | matrices).items()})
 
 
 def matrix(result, column):

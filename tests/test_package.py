@@ -1,10 +1,15 @@
 """The package as others see it: its types, and the direction of its imports."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
 import mypy.api
+import pytest
+
+import polars_cast
+from polars_cast._plot import Plots
 
 PACKAGE = Path(__file__).parents[1] / "polars_cast"
 
@@ -33,6 +38,24 @@ def test_mypy_checks_calls_and_pipes(tmp_path, monkeypatch):
     assert flagged == {i for i, line in enumerate(USAGE.split("\n"), 1) if "# wrong" in line}, (
         report
     )
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (polars_cast.infer, polars_cast.fit),
+        (polars_cast.infer, polars_cast.infer_partitioned),
+        (polars_cast.infer_partitioned, polars_cast.fit_partitioned),
+        (polars_cast.Fit.effects, polars_cast.PartitionedFit.effects),
+        (polars_cast.Fit.effects, Plots.effects),
+    ],
+)
+def test_repeated_signatures_agree(first, second):
+    """They are written out for editors and mypy, so nothing else keeps them in step."""
+    ours, theirs = (inspect.signature(function).parameters for function in (first, second))
+    shared = sorted(ours.keys() & theirs.keys())
+    assert len(shared) > 3
+    assert [ours[name] for name in shared] == [theirs[name] for name in shared]
 
 
 def imports(folder):

@@ -34,6 +34,10 @@ class Cells(NamedTuple):
         controls = quadratic(noise.middle[self.cohort, self.periods], self.scores)
         return np.sqrt(np.maximum(controls, 0) + self.own_variance, out=controls)
 
+    def margin(self, noise: Noise, critical: Floats) -> Floats:
+        """(P, n) half the width of each interval, given each period's critical value (T,)."""
+        return self.standard_error(noise) * critical[self.periods, None]
+
 
 @dataclass(frozen=True)
 class TreatedCells:
@@ -51,6 +55,11 @@ class TreatedCells:
         if self._kept is not None:
             return add_up(thread_map(kernel, self._kept))
         return self.blocks.total(partial(_apply, kernel, self.model, self.noise))
+
+    def signs(self, level: float) -> Ints:
+        """(3, T) effects that are significantly positive, significantly negative, and neither."""
+        critical = critical_value(level, self.noise.freedom)
+        return self.total(partial(_count_signs, self.noise, critical))
 
 
 def _apply(
@@ -74,12 +83,10 @@ def _treated_cells(model: Model, noise: Noise, block: Block) -> list[Cells]:
     return found
 
 
-def count_signs(noise: Noise, level: float, found: list[Cells]) -> Ints:
-    """(3, T) effects that are significantly positive, significantly negative, and neither."""
-    critical = critical_value(level, noise.freedom)
+def _count_signs(noise: Noise, critical: Floats, found: list[Cells]) -> Ints:
     counts = np.zeros((3, len(critical)), dtype=np.int64)
     for cells in found:
-        effect, margin = cells.effect, critical[cells.periods, None] * cells.standard_error(noise)
+        effect, margin = cells.effect, cells.margin(noise, critical)
         signs = effect > margin, effect < -margin, np.abs(effect) <= margin
         counts[:, cells.periods] += np.sum(signs, axis=2)
     return counts

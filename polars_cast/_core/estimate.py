@@ -1,14 +1,13 @@
 """From blocks to a fitted panel: choose the rank, fill gaps, fit, and measure the noise."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from .arrays import Floats, Ints
 from .blocks import Blocks
-from .cells import TreatedCells, count_signs
+from .cells import TreatedCells
 from .contrasts import Contrasts, Grouping
 from .factors import Factors
 from .fill import Filler, cells_by_history
@@ -71,9 +70,6 @@ class Estimate:
     @property
     def cells(self) -> TreatedCells:
         return TreatedCells(self.model, self.noise, self.blocks)
-
-    def signs(self, level: float) -> Ints:
-        return self.cells.total(partial(count_signs, self.noise, level))
 
     def contrasts(self, grouping: Grouping) -> Contrasts:
         return Contrasts.of(self.cells, grouping)

@@ -55,6 +55,11 @@ class Factors:
         singular, basis = zip(*chains, strict=True)
         return Factors(starts, np.concatenate(singular), np.concatenate(basis))
 
+    @property
+    def before(self) -> Floats:
+        """(K, T) 1 where a period precedes a cohort's adoption."""
+        return (np.arange(self.basis.shape[-1]) < self.starts[:, None]).astype(np.float64)
+
     def truncated(self, rank: int) -> "Factors":
         return Factors(self.starts, self.singular[:, :rank], self.basis[:, :rank])
 

@@ -115,5 +115,5 @@ def _observed_grams(model: Model, block: Block) -> tuple[Floats, Ints, Floats]:
     factors = model.factors
     seen = factors.project(block, history=False)
     weights = seen.observed.astype(np.float64)
-    known = (np.arange(len(weights)) < factors.starts[:, None]) @ weights > factors.rank  # (K, n)
+    known = factors.before @ weights > factors.rank  # (K, n)
     return model.control_sums(seen.scores, weights), seen.observed.sum(1), known @ weights.T

@@ -53,13 +53,8 @@ def shrink(size: Floats, target: Floats | float, freedom: Floats, prior: Floats 
     return size + (target - size) * (prior / (prior + freedom))
 
 
-def _before(model: Model) -> Floats:
-    """(K, T) 1 where a period precedes a cohort's adoption."""
-    return (np.arange(len(model.controls)) < model.factors.starts[:, None]).astype(np.float64)
-
-
 def _freedom_by_period(model: Model) -> Floats:
-    return _before(model) * complement((model.factors.upper_basis**2).sum(1))
+    return model.factors.before * complement((model.factors.upper_basis**2).sum(1))
 
 
 def _mean_squares(model: Model, seen: Projection) -> tuple[Floats, Floats, Floats]:
@@ -67,7 +62,7 @@ def _mean_squares(model: Model, seen: Projection) -> tuple[Floats, Floats, Float
     observed = np.ones((len(seen.observed), 1)) if seen.complete else seen.observed
     freedom = _freedom_by_period(model) @ observed.astype(np.float64)
     leverage = np.einsum("jrn,jrn->jn", seen.scores, seen.scores)
-    squares = _before(model) @ seen.residual**2
+    squares = model.factors.before @ seen.residual**2
     squares *= ratio(np.ones(1), freedom)
     squares /= complement(leverage)
     return squares, np.broadcast_to(freedom, squares.shape), leverage

@@ -38,12 +38,21 @@ def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     """The codes below `size` that occur, and each row's position among them."""
     if size > 4 * len(codes) + _SAMPLE:
         return np.unique(codes, return_inverse=True)
+    present = occurring(codes, size)
+    if len(present) == size:
+        return present, codes
+    position = np.zeros(size, _CODE)
+    position[present] = np.arange(len(present))
+    return present, recode(position, codes)
+
+
+def occurring(codes: Ints, size: int) -> Ints:
+    """The codes below `size` that occur, found without sorting."""
     occurs = np.zeros(size, dtype=bool)
     occurs[codes[:_SAMPLE]] = True  # often enough to see every period
     if not occurs.all():
         occurs[codes] = True
-    present = np.flatnonzero(occurs)
-    return present, codes if len(present) == size else recode(occurs.cumsum() - 1, codes)
+    return np.flatnonzero(occurs)
 
 
 def recode(table: Ints, codes: Ints) -> Ints:

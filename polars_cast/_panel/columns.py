@@ -104,6 +104,10 @@ class Columns:
         return [*self.unit, self.time, self.outcome, self.treatment, *weights, *self.over]
 
     @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+    @property
     def unit_label(self) -> str:
         return show(tuple(source.name for source in self.unit))
 

@@ -10,6 +10,7 @@ from .._core.blocks import Block, InMemory, block_slices
 from .._core.threads import thread_map
 from .._errors import MOST_EXAMPLES, Offenders, PanelError
 from .._options import Options
+from .codes import occurring, recode
 from .columns import Columns, Source
 from .ids import Ids
 from .periods import too_fine
@@ -40,11 +41,11 @@ class Panel:
         """`present` lists the calendar's periods that the panel has, if `rows` are only a part."""
         columns, periods = reading.columns, reading.calendar.labels
         rows.units.check_spelling("unit")
+        period, calendar = rows.period, np.arange(len(periods))
         if present is None:
-            present = np.arange(len(periods)) if rows.index is None else np.unique(rows.period)
-        period = rows.period
+            present = calendar if rows.index is None else occurring(period, len(periods))
         if len(present) < len(periods):
-            period, periods = present.searchsorted(period), periods.gather(present)
+            period, periods = recode(present.searchsorted(calendar), period), periods[present]
         grid = _grid(columns, rows.units, period, periods)
         adoption = present.searchsorted(_adoption(rows, reading))
         rows, n_periods = replace(rows, period=period), len(periods)

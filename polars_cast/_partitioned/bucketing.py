@@ -26,8 +26,10 @@ class Bucket:
 
     def read(self, names: list[str] | None = None) -> pl.DataFrame:
         scan = pl.scan_parquet(self.files, glob=False, hive_partitioning=False)
-        wanted = (by_name(name, scan.collect_schema()) for name in names or ())
-        return (scan.select(wanted) if names else scan).collect()
+        if names:
+            schema = scan.collect_schema()
+            scan = scan.select(by_name(name, schema) for name in names)
+        return scan.collect()
 
 
 def write_buckets(

@@ -18,7 +18,7 @@ from .._errors import Caller, PanelError
 from .._findings import estimate_or_explain, in_group, merge_notes, notes
 from .._options import Cluster, Options, Per, Scale, check_count
 from .._output import period_values
-from .._panel.codes import encode
+from .._panel.codes import encode, occurring
 from .._panel.columns import Columns
 from .._panel.groups import Group, members
 from .._panel.periods import NO_VALUE
@@ -69,17 +69,18 @@ class PartitionedFit:
     def summary(self) -> pl.DataFrame:
         """As `Fit.summary`."""
         self._check_open()
-        periods, level = self._plan.reading.calendar.labels, self._plan.options.level
-        return summary_table(self._estimates[Group()], periods, level, weighted=self._weighted)
+        reading, level = self._plan.reading, self._plan.options.level
+        cells, weighted = self._estimates[Group()].cells, reading.columns.weighted
+        return summary_table(cells, reading.calendar.labels, level, weighted=weighted)
 
     @serial_blas()
     def cells(self, *, prefix: str = "") -> pl.LazyFrame:
         """Write what `infer` gives to the directory, and scan it. The files outlast the block."""
         self._check_open()
         names, plan = added_names(self._schema, prefix), self._plan
-        predictors = {}
+        predictors, weighted = {}, plan.reading.columns.weighted
         for group, estimate in self._estimates.items():
-            periods = period_values(estimate.cells, plan.options.level, weighted=self._weighted)
+            periods = period_values(estimate.cells, plan.options.level, weighted=weighted)
             predictors[group] = tasks.Predictor(
                 estimate.filler, estimate.model, estimate.noise, periods
             )
@@ -88,10 +89,6 @@ class PartitionedFit:
         write = partial(tasks.write_result, plan, predictors, names)
         self._runner.for_polars().total(write, self._buckets, "Writing")
         return pl.scan_parquet(plan.space.publish(), glob=False, hive_partitioning=False)
-
-    @property
-    def _weighted(self) -> bool:
-        return self._plan.reading.columns.weights is not None
 
     def _check_open(self) -> None:
         if not self._plan.space.running.exists():
@@ -129,13 +126,14 @@ def open_fit(
 
 
 def _periods(reading: Reading, pairs: list[pl.DataFrame]) -> dict[Group, Ints]:
+    n_periods = len(reading.calendar.labels)
     if not reading.columns.over:
-        return {Group(): np.arange(len(reading.calendar.labels))}
+        return {Group(): np.arange(n_periods)}
     data = pl.concat(pairs)
     period = reading.calendar.period(encode(data[reading.columns.time.key]))
     used = np.flatnonzero(period != NO_VALUE)
     found = members(data, reading.columns.over, used)
-    return {group: np.unique(period[used[chosen]]) for group, chosen in found}
+    return {group: occurring(period[used[chosen]], n_periods) for group, chosen in found}
 
 
 @serial_blas()

@@ -8,14 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from .._core.blocks import add_up
+from .._core.blocks import Summary, add_up
 from .._core.threads import serial_blas
 from .._errors import PanelError
 from .._options import Cluster
 from .._progress import progress_bar
 
 Item = TypeVar("Item")
-Summary = TypeVar("Summary")
 
 _PATIENCE = 120  # seconds to let running tasks finish, after a failure, before removing their files
 

@@ -110,7 +110,7 @@ def heatmap(study: Study) -> alt.LayerChart:
     def pool(found: list[Cells]) -> Floats:
         sums = np.zeros((3, grid.table.height))
         for part in found:
-            effect, margin = part.effect, critical[part.periods, None] * part.standard_error(noise)
+            effect, margin = part.effect, part.margin(noise, critical)
             values = ~np.isnan(effect), np.nan_to_num(effect), np.abs(effect) > margin
             sums += grid.sums(part.block.unit, part.periods, *values)
         return sums

@@ -36,7 +36,8 @@ def chart(study: Study, ids: object) -> alt.FacetChart:
         for name, status in zip(names, study.status[units], strict=True)
     ]
     step = style.stride(len(panel.periods), style.MOST_ROWS // len(units) - 1)
-    data = pl.concat(_table(study, *pair, step) for pair in zip(units, names, strict=True))
+    axis = style.period_columns(panel.periods)
+    data = pl.concat(_table(study, *pair, axis, step) for pair in zip(units, names, strict=True))
     order = data.sort("position")["x"].unique(maintain_order=True).to_list()
     base = alt.Chart().encode(x=style.period_axis(panel.periods, order))
     outcome = style.text(panel.columns.outcome.name)
@@ -107,12 +108,12 @@ def _find(table: pl.DataFrame, ids: object) -> list[int]:
     return [known.index(wanted) for wanted in listed]
 
 
-def _table(study: Study, unit: int, name: str, step: int) -> pl.DataFrame:
+def _table(study: Study, unit: int, name: str, axis: list[pl.Series], step: int) -> pl.DataFrame:
     panel = study.panel
     position, adoption = np.arange(len(panel.periods)), panel.roster.adoption[unit]
     table = pl.DataFrame(dict(zip(_FIELDS, _paths(study, unit), strict=True)), nan_to_null=True)
     return table.with_columns(
-        *style.period_columns(panel.periods),
+        *axis,
         panel=pl.lit(name),
         position=position,
         adopts=position == adoption,
@@ -138,6 +139,6 @@ def _paths(study: Study, unit: int) -> Floats:
     critical = critical_value(study.options.level, estimate.noise.freedom)
     for cells in replace(estimate, blocks=InMemory([block])).cells.total(list):
         level = cells.counterfactual[:, 0]
-        margin = critical[cells.periods] * cells.standard_error(estimate.noise)[:, 0]
+        margin = cells.margin(estimate.noise, critical)[:, 0]
         paths[2:, cells.periods] = level, level - margin, level + margin
     return paths

@@ -35,14 +35,11 @@ def text(value: object) -> str:
 
 def labels(keys: pl.DataFrame) -> list[str]:
     """One label for each row. Different rows get different labels."""
-    named = {row: ", ".join(map(text, row)) for row in map(_hashable, keys.rows())}
+    rows = [tuple("null" if value is None else str(value) for value in row) for row in keys.rows()]
+    named = {row: ", ".join(map(text, row)) for row in rows}
     if len(set(named.values())) < len(named):
         named = {row: f"{label} ({i})" for i, (row, label) in enumerate(named.items(), 1)}
-    return [named[_hashable(row)] for row in keys.rows()]
-
-
-def _hashable(row: tuple[object, ...]) -> tuple[str, ...]:
-    return tuple("null" if value is None else str(value) for value in row)
+    return [named[row] for row in rows]
 
 
 def heading(main: str, *notes: str) -> alt.TitleParams:
