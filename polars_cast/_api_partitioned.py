@@ -44,7 +44,7 @@ def infer_partitioned(
     ----------
     directory
         Where the result goes: new, empty, or holding only an earlier result, which is replaced.
-        Scratch files lie beside it while the call runs.
+        The input must not be read from it. Scratch files lie beside it while the call runs.
     executor
         A `concurrent.futures.Executor` or a Dask client, whose workers all see the directory's
         parent at the same path. By default the work is done in this process.

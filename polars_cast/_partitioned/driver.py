@@ -26,7 +26,9 @@ from .._panel.reading import Reading, Survey
 from .._schema import added_names
 from . import tasks
 from .bucketing import Bucket, write_buckets
+from .directory import result_files
 from .runner import Runner
+from .source import count_rows, scan_files
 from .stored import OnDisk
 from .workspace import open_workspace
 
@@ -75,7 +77,10 @@ class PartitionedFit:
 
     @serial_blas()
     def cells(self, *, prefix: str = "") -> pl.LazyFrame:
-        """Write what `infer` gives to the directory, and scan it. The files outlast the block."""
+        """Write what `infer` gives to the directory, and scan it.
+
+        The files outlast the block. Each call replaces those of the last.
+        """
         self._check_open()
         names, plan = added_names(self._schema, prefix), self._plan
         predictors, weighted = {}, plan.reading.columns.weighted
@@ -88,7 +93,14 @@ class PartitionedFit:
             plan.space.staging.mkdir(exist_ok=True)
         write = partial(tasks.write_result, plan, predictors, names)
         self._runner.for_polars().total(write, self._buckets, "Writing")
-        return pl.scan_parquet(plan.space.publish(), glob=False, hive_partitioning=False)
+        staged = result_files(plan.space.staging)
+        if (n_rows := count_rows(scan_files(staged)) if staged else 0) != plan.n_rows:
+            raise OSError(
+                f"{plan.n_rows:,} rows were read but {n_rows:,} written, so "
+                f"{plan.space.directory} is unchanged. Leave {plan.space.scratch} alone while a "
+                "run lasts, and run it again."
+            )
+        return scan_files(plan.space.publish())
 
     def _check_open(self) -> None:
         if not self._plan.space.running.exists():
@@ -107,14 +119,14 @@ def open_fit(
 ) -> Iterator[PartitionedFit]:
     check_count("memory_budget", memory_budget, 1, alternative=" (bytes)")
     caller = Caller.here()
-    with open_workspace(directory, source) as space:
+    with open_workspace(directory) as space:
         runner = Runner.of(executor, space.running, progress)
-        buckets = write_buckets(source, columns, memory_budget, space, runner.for_polars())
+        buckets, n_rows = write_buckets(source, columns, memory_budget, space, runner.for_polars())
         surveys, pairs = runner.for_polars().total(
             partial(tasks.survey, columns), buckets, "Reading"
         )
         reading = Reading.of(columns, Survey.combined(surveys), options.never_treated)
-        plan = tasks.Plan(space, reading, options, _periods(reading, pairs), len(buckets))
+        plan = tasks.Plan(space, reading, options, _periods(reading, pairs), len(buckets), n_rows)
 
         parts: dict[Group, list[tasks.Stored]] = {group: [] for group in plan.periods}
         for part in runner.for_polars().total(partial(tasks.lay_out, plan), buckets, "Arranging"):

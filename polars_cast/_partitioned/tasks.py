@@ -45,6 +45,7 @@ class Plan:
     options: Options
     periods: dict[Group, Ints]  # each group's own, as positions in the calendar
     n_buckets: int
+    n_rows: int
 
     def panels(self, frame: pl.DataFrame) -> Iterator[tuple[Group, Panel]]:
         columns, group = self.reading.columns, Group()
@@ -107,7 +108,7 @@ def write_result(
     result, attempt = inputs.hstack(assemble(frame.height, pieces, names)), plan.space.attempt()
     with plan.space.writing():
         result.write_parquet(attempt)
-        attempt.replace(plan.space.staging / plan.space.result_name(bucket.number))
+        attempt.replace(plan.space.staged(bucket.number))
     return result.height
 
 

@@ -1,10 +1,9 @@
-"""The result directory and the scratch space beside it. A result appears whole or not at all."""
+"""The scratch space beside the result directory. A result appears whole or not at all."""
 
 import os
-import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from uuid import uuid4
@@ -12,9 +11,10 @@ from uuid import uuid4
 import polars as pl
 from filelock import FileLock, Timeout
 
-from .._errors import Offenders, PanelError, show
+from .._errors import PanelError, show
+from .directory import copy_access, let_owner_write, result_files, result_name
 
-_RESULT_FILE = re.compile(r"cast-([0-9a-f]{32})-[0-9]{5}\.parquet")
+_MARKER = result_name("0" * 32, 0)
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,16 @@ class Workspace:
     def staging(self) -> Path:
         return self.scratch / "result"
 
-    def result_name(self, bucket: int) -> str:
-        return f"cast-{self.run}-{bucket:05}.parquet"
+    @property
+    def _aside(self) -> Path:
+        return self.scratch / "aside"
+
+    @property
+    def _replaced(self) -> Path:
+        return self.scratch / "replaced"
+
+    def staged(self, bucket: int) -> Path:
+        return self.staging / result_name(self.run, bucket)
 
     def attempt(self) -> Path:
         """A name of its own for one try at a task, so that a retry never meets its remains."""
@@ -44,82 +52,116 @@ class Workspace:
         try:
             yield
         except (OSError, pl.exceptions.ComputeError) as error:
-            # Polars reports some failed writes as compute errors.
-            if not isinstance(error, OSError) and "os error" not in str(error):
+            if not from_the_system(error):
                 raise
             raise OSError(
                 f"Could not write the result for {self.directory}, which is unchanged: {error}. "
                 f"Check the free space and permissions of {self.directory.parent}."
             ) from error
 
+    @contextmanager
+    def unreadable(self, files: list[Path]) -> Iterator[None]:
+        """Put notes in place of the result's files: a glob would pass over mere absence."""
+        note = f"This result is in {self._aside}. The next run on this directory puts it back.\n"
+        try:
+            with self.writing():
+                self._aside.mkdir()
+                # First in and last out, so that no reader takes a part for the whole.
+                (self.directory / _MARKER).write_bytes(os.fsencode(note))
+                for path in files:
+                    size = path.stat().st_size
+                    path.rename(self._aside / path.name)
+                    path.write_bytes(os.fsencode(note))
+                    os.truncate(path, size)  # Polars panics if a file that it knows has shrunk
+            yield
+        finally:
+            self.restore()
+
     def publish(self) -> list[Path]:
         """Swap the staged result in for any earlier one."""
-        _earlier_runs(self.directory)  # files may have arrived since the start
-        replaced = self.scratch / "replaced"
+        result_files(self.directory)  # other files may have arrived since the start
+        names = [path.name for path in result_files(self.staging)]
         with self.writing():
             try:
                 if self.directory.exists():
-                    self.directory.rename(replaced)
+                    copy_access(self.directory, self.staging)
+                    self.directory.rename(self._replaced)
                 self.staging.rename(self.directory)
-            except BaseException:
-                if replaced.exists() and not self.directory.exists():
-                    replaced.rename(self.directory)
-                raise
-        return sorted(self.directory.iterdir())
+            finally:
+                self.restore()
+        return [self.directory / name for name in names]
+
+    def restore(self) -> None:
+        """Finish or undo any move of the earlier result, from whatever point it was cut short."""
+        if self._replaced.exists() and self.directory.exists():
+            # Renamed first, so that a half-deleted result is never brought back.
+            shutil.rmtree(self._replaced.rename(self.attempt()), ignore_errors=True)
+        elif self._replaced.exists():
+            self._replaced.rename(self.directory)
+        if self._aside.exists():
+            self.directory.mkdir(exist_ok=True)
+            for path in list(self._aside.iterdir()):
+                path.replace(self.directory / path.name)
+            (self.directory / _MARKER).unlink(missing_ok=True)
+            self._aside.rmdir()
+
+    def clear(self) -> None:
+        self.restore()
+        for entry in self.scratch.glob("*"):
+            if entry.is_dir():
+                let_owner_write(entry)
+                shutil.rmtree(entry, ignore_errors=True)
+            elif entry.name != "lock":
+                entry.unlink(missing_ok=True)
+
+
+def from_the_system(error: BaseException) -> bool:
+    # Polars reports some failed writes as compute errors.
+    return isinstance(error, OSError) or "os error" in str(error)
 
 
 @contextmanager
-def open_workspace(directory: str | os.PathLike[str], source: pl.LazyFrame) -> Iterator[Workspace]:
+def open_workspace(directory: str | os.PathLike[str]) -> Iterator[Workspace]:
     if "://" in str(directory):
         raise PanelError(f"{show(str(directory))} is a URL. Give a local or mounted directory.")
     path = Path(directory).expanduser().resolve()
     if os.path.ismount(path) or path == Path.cwd():
         raise PanelError(f"{path} cannot be swapped for the result. Give a directory inside it.")
-    if (runs := _earlier_runs(path)) and any(run in source.explain() for run in runs):
-        raise PanelError(f"The input is read from {path}. Give another directory for the result.")
+    result_files(path)
 
     # Beside the directory, so that a rename can move the result into place.
     space = Workspace(path, path.with_name(f".{path.name}.cast-scratch"), uuid4().hex)
-    lock = FileLock(space.scratch / "lock", blocking=False)
+    with _locked(space):
+        try:
+            with space.writing():
+                space.clear()  # of what a killed run left
+                if path.exists():
+                    copy_access(path, space.scratch)  # the buckets are as private as the result
+                    let_owner_write(space.scratch)
+                space.running.touch()
+            yield space
+        finally:
+            space.clear()
+
+
+@contextmanager
+def _locked(space: Workspace) -> Iterator[None]:
+    path = space.scratch / "lock"
+    lock = FileLock(path)
+    with space.writing():
+        space.scratch.mkdir(parents=True, exist_ok=True)
     try:
-        with space.writing():
-            space.scratch.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        lock.acquire(blocking=False)
     except Timeout:
         raise PanelError(
-            f"Another run is writing {path}. Wait, or give another directory."
+            f"Another run is writing {space.directory}. Wait, or give another directory."
         ) from None
     try:
-        with space.writing():
-            _clear(space.scratch)  # of what a killed run left
-            space.running.touch()
-        yield space
+        yield
     finally:
-        try:
-            _clear(space.scratch)
-        finally:
-            lock.release()
-            shutil.rmtree(space.scratch, ignore_errors=True)
-
-
-def _clear(scratch: Path) -> None:
-    for entry in scratch.glob("*"):
-        if entry.is_dir():
-            shutil.rmtree(entry, ignore_errors=True)
-        elif entry.name != "lock":
-            entry.unlink(missing_ok=True)
-
-
-def _earlier_runs(directory: Path) -> set[str]:
-    """The runs whose results are in the directory, which must hold nothing else."""
-    if not directory.exists():
-        return set()
-    if not directory.is_dir():
-        raise PanelError(f"{directory} is a file. Give a new or empty directory.")
-    matches = {entry.name: _RESULT_FILE.fullmatch(entry.name) for entry in directory.iterdir()}
-    if others := sorted(name for name, match in matches.items() if match is None):
-        raise PanelError(
-            f"{directory} holds {Offenders.of('other file', len(others), map(show, others))}. "
-            "Give a new or empty directory."
-        )
-    return {match[1] for match in matches.values() if match}
+        lock.release()
+        # Only if nothing else is there: the next run may have begun, or a restore have failed.
+        with suppress(OSError):
+            if set(space.scratch.iterdir()) <= {path}:
+                path.unlink(missing_ok=True)
+                space.scratch.rmdir()

@@ -1,0 +1,57 @@
+"""What a result directory may hold, and who may use it."""
+
+import os
+import re
+import shutil
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from .._errors import Offenders, PanelError, show
+
+_RESULT_FILE = re.compile(r"cast-[0-9a-f]{32}-[0-9]{5}\.parquet")
+# What a file manager leaves in a folder that was only looked at.
+_LITTER = re.compile(
+    r"\._.*|\.DS_Store|\.localized|Icon\r|\.directory|(eh)?thumbs(_vista)?\.db|desktop\.ini",
+    re.IGNORECASE,
+)
+
+
+def result_name(run: str, bucket: int) -> str:
+    return f"cast-{run}-{bucket:05}.parquet"
+
+
+def result_files(directory: Path) -> list[Path]:
+    """The result in the directory, which must hold nothing else of the user's."""
+    if not directory.exists():
+        return []
+    if not directory.is_dir():
+        raise PanelError(f"{directory} is a file. Give a new or empty directory.")
+    entries = sorted(
+        entry
+        for entry in directory.iterdir()
+        if entry.is_dir() or not _LITTER.fullmatch(entry.name)
+    )
+    if others := [e.name for e in entries if e.is_dir() or not _RESULT_FILE.fullmatch(e.name)]:
+        raise PanelError(
+            f"{directory} holds {Offenders.of('other file', len(others), map(show, others))}. "
+            "Give a new or empty directory."
+        )
+    return entries
+
+
+def copy_access(model: Path, folder: Path) -> None:
+    """Give a folder another's owner, group, mode and access lists, as far as we are allowed."""
+    status = model.stat()
+    # Apart, since a user may change the group but not the owner. Windows has neither.
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(folder, owner, group)
+    with suppress(OSError):  # some mounts have no modes
+        shutil.copystat(model, folder)
+        os.utime(folder)
+
+
+def let_owner_write(folder: Path) -> None:
+    with suppress(OSError):
+        folder.chmod(folder.stat().st_mode | stat.S_IRWXU)

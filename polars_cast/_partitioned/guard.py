@@ -1,0 +1,90 @@
+"""Refuse an input that reads the result which the run would replace.
+
+Polars cannot list a query's files, so this goes by what the query does.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import polars as pl
+
+from .._errors import PanelError
+from .directory import result_files
+from .source import FAILURES, copy_to_scratch, scan_files
+from .workspace import Workspace
+
+_DAY = 86_400 * 10**9  # nanoseconds
+
+
+@contextmanager
+def sparing_earlier_result(source: pl.LazyFrame, space: Workspace) -> Iterator[None]:
+    """To be held while this process reads the whole source."""
+    files = result_files(space.directory)
+    with _watching(files) as untouched:
+        yield
+        cleared = not files or untouched()
+    if cleared:
+        return
+    # Perhaps another program read them, or the file system does not say. Try the query without.
+    with space.unreadable(files):
+        independent = _runs(source, space)
+    if not independent:
+        copy_to_scratch(source, space).unlink()  # if it fails even now, that is the error to give
+        raise PanelError(
+            f"The input is read from {space.directory}. Give another directory for the result."
+        )
+
+
+def _runs(source: pl.LazyFrame, space: Workspace) -> bool:
+    try:
+        copy_to_scratch(source, space).unlink()
+    except FAILURES:
+        return False
+    return True
+
+
+@contextmanager
+def _watching(files: list[Path]) -> Iterator[Callable[[], bool]]:
+    """A test of whether access times prove the files unread, which spares them being moved."""
+    with ExitStack() as undo:
+        marks = None
+        with suppress(*FAILURES):
+            for path in files:
+                undo.callback(_reset_access_time, path, path.stat())
+            if files and all(_leaves_trace(read, files[0]) for read in (_first_byte, _first_row)):
+                marks = [_backdate(path) for path in files]
+        yield lambda: marks is not None and marks == list(map(_access_time, files))
+
+
+def _leaves_trace(read: Callable[[Path], object], path: Path) -> bool:
+    mark = _backdate(path)
+    read(path)
+    return _access_time(path) != mark
+
+
+def _first_byte(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1)
+
+
+def _first_row(path: Path) -> pl.DataFrame:
+    """Polars may map a file and not read it, which a system may note differently."""
+    return scan_files([path]).head(1).collect()
+
+
+def _backdate(path: Path) -> int | None:
+    """Most systems note a read only if the last one was before the last write."""
+    written = path.stat().st_mtime_ns
+    os.utime(path, ns=(written - _DAY, written))
+    return _access_time(path)
+
+
+def _access_time(path: Path) -> int | None:
+    return path.stat().st_atime_ns if path.exists() else None
+
+
+def _reset_access_time(path: Path, before: os.stat_result) -> None:
+    with suppress(OSError):
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))

@@ -1,0 +1,73 @@
+"""Read the user's query: count it, fingerprint it, or copy it. Each says why if it cannot."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from .._errors import PanelError
+from .workspace import Workspace, from_the_system
+
+FAILURES = (Exception, pl.exceptions.PanicException)  # a panic is not an Exception
+ROW_GROUP = 2**15
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        if from_the_system(error) and not isinstance(error, FileNotFoundError | PermissionError):
+            raise
+        raise PanelError(
+            f"Could not read the input: {str(error).rstrip('. ')}. If its files have changed since "
+            "the query was made, scan them again once they are complete."
+        ) from error
+
+
+def count_rows(frame: pl.LazyFrame) -> int:
+    with reading():
+        try:
+            return int(frame.select(pl.len()).collect(engine="streaming").item())
+        except pl.exceptions.PolarsError as error:
+            # Polars refuses a count that is too large, in one of two wordings.
+            if "rt64" in str(error) or "`u128` to `u32`" in str(error):
+                raise PanelError(
+                    f"The input has over {2**32 - 1:,} rows, the most that this build of Polars "
+                    'can count. Run pip install "polars[rt64]", here and on every worker.'
+                ) from error
+            raise
+
+
+def fingerprint(frame: pl.LazyFrame) -> int:
+    """The sum of the rows' hashes: blind to order, but not to a row lost, repeated or altered."""
+    total = pl.struct(pl.all()).hash().cast(pl.Int128).sum()
+    return int(frame.select(total).collect(engine="streaming").item())
+
+
+def copy_to_scratch(source: pl.LazyFrame, space: Workspace) -> Path:
+    """Run the query once, whatever it is, into a file that nothing else will change."""
+    path = space.attempt()
+    with space.writing(), reading():
+        source.sink_parquet(path, compression="lz4", statistics=False, row_group_size=4 * ROW_GROUP)
+    return path
+
+
+def scan_files(files: list[Path]) -> pl.LazyFrame:
+    return pl.scan_parquet(files, glob=False, hive_partitioning=False)
+
+
+def shareable(source: pl.LazyFrame) -> bytes | None:
+    """The query as a worker gets it, if a range of its rows looks cheap to read alone.
+
+    The plan's text is no API, so this is a guess, and a wrong one costs only time.
+    """
+    try:
+        plan = source.slice(1, 1).explain()
+        one_scan = plan.count("SCAN") == plan.count("Parquet SCAN") == plan.count("SLICE") == 1
+        sliced = "SLICE: Positive { offset: 1, len: 1 }" in plan
+        return pickle.dumps(source) if one_scan and sliced and "DF [" not in plan else None
+    except FAILURES:
+        return None
