@@ -56,7 +56,7 @@ class Workspace:
                 raise
             raise OSError(
                 f"Could not write the result for {self.directory}, which is unchanged: {error}. "
-                f"Check the free space and permissions of {self.directory.parent}."
+                f"Check its permissions, and those and the free space of {self.directory.parent}."
             ) from error
 
     @contextmanager
