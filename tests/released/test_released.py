@@ -1,0 +1,73 @@
+"""What was released still holds. Each archive here is one release, as `regenerate.py` saw it."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import polars_cast
+
+from . import calls
+
+RELEASES = sorted(Path(__file__).parent.glob("*.zip"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def release(request):
+    with zipfile.ZipFile(request.param) as archive:
+        yield zipfile.Path(archive)
+
+
+def table(path):
+    return pl.read_ipc_stream(path.read_bytes())
+
+
+def test_there_is_a_release_to_compare_with():
+    assert RELEASES
+
+
+def test_no_result_moves(release, tmp_path):
+    found = calls.results(table(release / "panel"), tmp_path)
+    stored = list((release / "results").iterdir())
+    assert len(stored) > 200
+    for path in stored:
+        expected = table(path)
+        try:
+            assert_frame_equal(found[path.name], expected, rel_tol=1e-8, abs_tol=1e-11)
+        except AssertionError as error:
+            pytest.fail(f"{path.name}: {error}")
+
+
+def test_names_arguments_and_defaults_remain(release):
+    now = calls.surface(table(release / "panel"))
+    for name, then in json.loads((release / "surface.json").read_text()).items():
+        assert name in now
+        current = {parameter[0]: parameter for parameter in now[name] or []}
+        for position, (argument, kind, default) in enumerate(then or []):
+            assert current[argument][1] == kind, (name, argument)
+            assert kind == "KEYWORD_ONLY" or list(current).index(argument) == position
+            assert current[argument][2] == default
+        added = current.keys() - {parameter[0] for parameter in then or []}
+        assert not [argument for argument in added if "_empty" in current[argument][2]]
+
+
+def test_a_stored_result_is_read_and_replaced(release, tmp_path):
+    directory, panel = tmp_path / "result", table(release / "panel")
+    directory.mkdir()
+    for path in (release / "directory").iterdir():
+        (directory / path.name).write_bytes(path.read_bytes())
+    earlier, expected = (
+        set(directory.iterdir()),
+        release / "results/robust, gaps, partitioned cells",
+    )
+    stored = pl.read_parquet(directory).sort("unit", "period").drop(panel.columns[2:])
+    assert len(earlier) > 1
+    assert_frame_equal(stored, table(expected))
+
+    polars_cast.infer_partitioned(panel, directory, **calls.NAMES)
+    assert not earlier & set(directory.iterdir())
+    replaced = pl.read_parquet(directory).sort("unit", "period")
+    assert_frame_equal(replaced, polars_cast.infer(panel, **calls.NAMES))
