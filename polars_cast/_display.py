@@ -6,7 +6,7 @@ from html import escape
 
 import polars as pl
 
-from ._errors import counted
+from ._errors import PanelError, counted
 from ._study import Study
 
 _MOST_ROWS = 12
@@ -29,7 +29,7 @@ class Report:
     table: list[list[str]]  # the first row is the header
 
     @staticmethod
-    def of(study: Study, overall: pl.DataFrame, summary: pl.DataFrame) -> "Report":
+    def of(study: Study, overall: pl.DataFrame | PanelError, summary: pl.DataFrame) -> "Report":
         panel, options = study.panel, study.options
         adoptions = panel.roster.adoption[panel.roster.adoption < len(panel.periods)]
         shape = (
@@ -39,6 +39,8 @@ class Report:
         )
         how = "chosen by forecasting the untreated units" if options.rank == "auto" else "as given"
         level, effect = f"{100 * options.level:g}%", "none: no treated cell has an outcome"
+        if isinstance(overall, PanelError):
+            effect, overall = str(overall), pl.DataFrame()
         for row in overall.iter_rows(named=True):
             mean, lower, upper = (_number(row[name]) for name in ("effect", "lower", "upper"))
             cells = counted(row["n_cells"], "treated cell")
@@ -48,7 +50,7 @@ class Report:
             ("Rank", f"{study.estimate.rank}, {how}"),
             ("Overall effect", effect),
             ("Intervals", f"{options.inference}: they cover {_COVERS[options.inference]}"),
-            *(("Left out or filled", note) for note in study.notes.values() or ["nothing"]),
+            *(("Warnings", note) for note in study.notes.values() or ["none"]),
         ]
         rows = [[str(period), *map(_number, rest)] for period, *rest in summary.iter_rows()]
         if len(rows) > _MOST_ROWS:

@@ -1,11 +1,13 @@
 """Tables of aggregate effects. Each row is one contrast."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from ._core.arrays import Floats, ratio
+from ._core.arrays import Floats, TooLargeError, ratio
 from ._core.cells import TreatedCells
 from ._core.contrasts import Contrasts, Grouping
 from ._core.critical import critical_value, p_value, simultaneous_value
@@ -37,6 +39,19 @@ class Request:
         return Grouping("cohort" if self.per == "unit" else self.per, self.scale != "mean")
 
 
+@contextmanager
+def within_limits() -> Iterator[None]:
+    try:
+        yield
+    except TooLargeError:
+        raise PanelError(
+            "This panel has too many treated periods to hold how their errors go together. Effects "
+            'per "period" or "event_time", without `simultaneous`, do not need that. For any other '
+            "table, aggregate to coarser periods, or round adoption to fewer dates."
+        ) from None
+
+
+@within_limits()
 def effects_table(
     estimate: Estimate,
     periods: pl.Series,

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ._core.arrays import Ints
+from ._core.arrays import MOST_NUMBERS, Ints
 from ._core.blocks import Blocks, add_up
-from ._core.estimate import MOST_MODEL_NUMBERS, Estimate, UnfittableError
+from ._core.estimate import Estimate, UnfittableError
 from ._core.fill import MOST_STEPS
+from ._core.outliers import Screen
 from ._core.rank import passed_over
 from ._errors import MOST_EXAMPLES, Offenders, PanelError, counted, or_lower_rank, show
 from ._options import Options
@@ -26,21 +27,31 @@ class UnitFindings:
 
     units: dict[Status, Offenders]
     filled_cells: int
+    wild_cells: int
+    wildest: list[tuple[str, int, float]]  # the first few, by unit, period and value
 
     @staticmethod
-    def of(roster: Roster, status: Ints) -> "UnitFindings":
+    def of(roster: Roster, status: Ints, blocks: Blocks, screen: Screen | None) -> "UnitFindings":
         found = {
             Status(code): name_units(roster.ids, np.flatnonzero(status == code))
             for code in np.unique(status[status != Status.USED])
         }
-        return UnitFindings(found, int(roster.gaps[status == Status.FILLED].sum()))
+        filled = int(roster.gaps[status == Status.FILLED].sum())
+        if screen is None:
+            return UnitFindings(found, filled, 0, [])
+        unit, period, value = map(np.concatenate, zip(*blocks.total(screen), strict=True))
+        first = np.lexsort([period, unit, -np.abs(value)])[:MOST_EXAMPLES]
+        wildest = [(show(roster.ids.row(int(unit[i]))), int(period[i]), value[i]) for i in first]
+        return UnitFindings(found, filled, len(value), wildest)
 
     def __add__(self, other: "UnitFindings") -> "UnitFindings":
         units = {
             status: add_up(part[status] for part in (self.units, other.units) if status in part)
             for status in sorted(self.units | other.units)
         }
-        return UnitFindings(units, self.filled_cells + other.filled_cells)
+        filled, wild = self.filled_cells + other.filled_cells, self.wild_cells + other.wild_cells
+        wildest = sorted(self.wildest + other.wildest, key=lambda cell: -abs(cell[2]))
+        return UnitFindings(units, filled, wild, wildest[:MOST_EXAMPLES])
 
 
 def notes(
@@ -81,6 +92,15 @@ def notes(
         status.name: f"{wording[status][0]} {units}. {wording[status][1]}"
         for status, units in findings.units.items()
     }
+    if findings.wild_cells:
+        periods = calendar.labels[present]
+        cells = (f"{unit} in {periods[t]}: {value:.7g}" for unit, t, value in findings.wildest)
+        found["wild"] = (
+            f"{outcome} has {Offenders.of('cell', findings.wild_cells, cells)} far out of line with "
+            "the rest. One such value can decide an effect. They are used as they are: correct a "
+            "slip, and make a code for missing null, as in "
+            f"outcome={outcome.code}.replace({float(findings.wildest[0][2])!r}, None)."
+        )
     if soon := calendar.dates_soon_after(present, options.anticipation):
         found["anticipation"] = (
             f"{treatment} has {Offenders.of('value', len(soon), soon)} just after the last period. "
@@ -178,7 +198,7 @@ def estimate_or_explain(
         f"method needs units that adopt later or never: check {treatment} and its code for never "
         f"treated.{lower}",
         "singular": _unseen(columns, rank),
-        "size": f"cohorts × periods × rank² is over the limit of {MOST_MODEL_NUMBERS:,}. Use "
+        "size": f"cohorts × periods × rank² is over the limit of {MOST_NUMBERS:,}. Use "
         f"coarser periods, or round {treatment} to fewer dates.{lower}",
     }[cause]
     raise PanelError(f"Nothing can be estimated: {reason}")

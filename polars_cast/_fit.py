@@ -160,7 +160,11 @@ class Fit:
         return self._report().html()
 
     def _report(self) -> Report:
-        return Report.of(self._study, self.effects("overall"), self.summary())
+        try:
+            overall: pl.DataFrame | PanelError = self.effects("overall")
+        except PanelError as refusal:
+            overall = refusal
+        return Report.of(self._study, overall, self.summary())
 
     def _values(self, sources: list[Source]) -> pl.DataFrame:
         """The sources on the panel's rows, which leave out blank ones."""

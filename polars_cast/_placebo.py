@@ -12,13 +12,14 @@ from ._core.blocks import Block
 from ._core.contrasts import Grouping
 from ._core.critical import critical_value, joint_p_value
 from ._core.estimate import Estimate, UnfittableError
-from ._effects import statistics
+from ._effects import statistics, within_limits
 from ._errors import PanelError, counted, or_lower_rank
 from ._options import Inference, check_count
 from ._progress import progress_bar
 from ._study import Study
 
 
+@within_limits()
 def placebo(study: Study, periods: int) -> pl.DataFrame:
     check_count("periods", periods, 1)
     panel, options, rank = study.panel, study.options, study.estimate.rank

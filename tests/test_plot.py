@@ -17,6 +17,7 @@ from .panels import NAMES, fit, quietly
 
 unit, period = pl.col("unit"), pl.col("period")
 HOSTILE = "a.b[0]\\\"'</script><img src=x onerror=alert(1)>"
+BREAKS = "\u2028\u2029\x85\x0b\x1b\n"
 
 
 def charts(fitted, ids):
@@ -137,6 +138,14 @@ def test_users_text_stays_text_in_charts(hostile):
         assert "img" not in Tags(chart.to_html()).names
         assert not re.search(r'"tooltip": \[[^]]*"title": "image"', json.dumps(chart.to_dict()))
         assert "a.b[0]" in Tags(drawn(chart)).text
+
+
+def test_line_breaks_and_control_characters_break_no_chart(panel):
+    names = {name: f"{name}{BREAKS}end" for name in ("unit", "period", "outcome")}
+    frame = panel.with_columns(unit=pl.format(f"a{BREAKS}{{}}", "unit")).rename(names)
+    fitted = fit(frame, unit=names["unit"], time=names["period"], outcome=names["outcome"])
+    for chart in charts(fitted, f"a{BREAKS}1"):
+        assert not set(BREAKS) & set(Tags(drawn(chart)).text)
 
 
 def test_users_text_stays_text_in_the_display(hostile):

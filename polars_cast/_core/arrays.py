@@ -9,9 +9,14 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 
+MOST_NUMBERS = 200_000_000  # in any array that is not bounded by the size of the panel
 _SLAB_ELEMENTS = 2**21
 _SINGULAR = 1e-11
 _LEVERAGE_MARGIN = 1e-8
+
+
+class TooLargeError(Exception):
+    """Raised in place of an allocation of over `MOST_NUMBERS`."""
 
 
 def slabs(length: int, width: int) -> Iterator[slice]:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import MOST_NUMBERS, Floats, Ints
 from .blocks import Blocks
 from .cells import TreatedCells
 from .contrasts import Contrasts, Grouping
@@ -20,8 +20,6 @@ from .sketch import Sketch
 from .variance import covariance, variances
 
 Inference = Literal["cast", "cast_hc3", "robust"]
-
-MOST_MODEL_NUMBERS = 200_000_000  # cohorts × periods × rank²
 
 
 class UnfittableError(Exception):
@@ -115,7 +113,7 @@ def _rectangles(sketch: Sketch, rank: int) -> Ints:
     starts = sketch.rectangles(rank)
     if len(starts) < 2:
         raise UnfittableError("controls" if sketch.sizes[rank + 1 : -1].any() else "history", rank)
-    if len(starts) * sketch.n_periods * rank**2 > MOST_MODEL_NUMBERS:
+    if len(starts) * sketch.n_periods * rank**2 > MOST_NUMBERS:
         raise UnfittableError("size", rank)
     return starts
 

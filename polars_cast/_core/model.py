@@ -76,16 +76,6 @@ class Model:
     def sandwich(self, middle: Floats) -> Floats:
         return self.inverse @ middle @ self.inverse
 
-    def own_weights(self, j: int, periods: slice) -> Floats:
-        """Wᵀ (P, a): how an error in each of its own pre-periods moves a unit's counterfactual."""
-        factors = self.factors
-        carry, bases = self.carry[j], factors.basis[:, :, : factors.starts[j]]
-        edges = factors.starts.clip(periods.start, periods.stop).tolist()
-        spans = enumerate(pairwise(edges), 1)  # the periods that have each upper rectangle
-        return np.concatenate(
-            [carry[low:high] @ bases[b] for b, (low, high) in spans if low < high]
-        )
-
     def loading_variance(self, j: int, observed: Bools) -> tuple[Floats, float]:
         """What gaps (a, n) in cohort j's pre-periods cost.
 

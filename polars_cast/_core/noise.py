@@ -7,8 +7,28 @@ part is a mixture of independent sources. A mode says what those errors and sour
 from collections.abc import Iterator, Sequence
 from typing import Protocol, Self
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from .arrays import Floats, Ints
 from .blocks import Block, Blocks
+
+
+class Sources(Protocol):
+    """One cohort's own errors: own[t, i] = Σ_s mixture[t, s] scale[s, i] ξ[s, i].
+
+    The mixture is (P, S), which on a long panel is too large to write out.
+    """
+
+    @property
+    def scale(self) -> Floats:
+        """(S, n)"""
+
+    def mix(self, weights: "csr_array[np.float64]") -> Floats:
+        """weights @ mixture"""
+
+    def at(self, period: Ints, source: Ints) -> Floats:
+        """mixture[period, source]"""
 
 
 class BlockNoise(Protocol):
@@ -25,8 +45,7 @@ class BlockNoise(Protocol):
     def own_variance(self, j: int, units: slice) -> Floats:
         """(P, n) variance of the own part of each cell."""
 
-    def own_sources(self, j: int, units: slice) -> tuple[Floats, Floats]:
-        """Mixture (P, S) and scale (S, n): own[t, i] = Σ_s mixture[t, s] scale[s, i] ξ[s, i]."""
+    def own_sources(self, j: int, units: slice) -> Sources: ...
 
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]

@@ -10,53 +10,70 @@ from .arrays import Floats, Ints, slabs, sum_by
 from .blocks import Block
 from .contrasts import Contrasts
 from .model import Model
-from .noise import BlockNoise
+from .noise import BlockNoise, Sources
 
 
-class OwnTerms(NamedTuple):
+class Pairs(NamedTuple):
     """Some of one cohort's (group, unit) pairs."""
 
+    sources: Sources
+    first: int  # the cohort's first unit in the block
     group: Ints  # (pairs,)
-    unit: Ints  # (pairs,) position in the block
-    terms: Floats  # (pairs, S) Σ_t c[i, t] mixture[t, s] scale[s, i]
+    unit: Ints  # (pairs,) position in the cohort
+    weights: "csr_array[np.float64]"  # (pairs, P) c[i, t]
+
+    def terms(self) -> Iterator[tuple["Pairs", Floats]]:
+        """A slab at a time, (pairs, S) Σ_t c[i, t] mixture[t, s] scale[s, i]."""
+        for part in slabs(len(self.group), len(self.sources.scale)):
+            some = Pairs(*self[:2], self.group[part], self.unit[part], self.weights[part])
+            yield some, self.sources.mix(some.weights) * self.sources.scale.T[some.unit]
+
+    def only_term(self, pair: Ints, source: Ints) -> Floats:
+        """Single entries of `terms`, where each pair is one cell."""
+        mixed = self.sources.at(self.weights.indices[pair], source)
+        return np.asarray(
+            self.weights.data[pair] * mixed * self.sources.scale[source, self.unit[pair]]
+        )
 
 
-def own_terms(
+def own_pairs(
     model: Model, contrasts: Contrasts, noise: BlockNoise, block: Block
-) -> Iterator[OwnTerms]:
+) -> Iterator[Pairs]:
     for j, units in model.cohorts(block):
         cohort, periods = block.take(units), np.flatnonzero(model.estimable[j])
         c = contrasts.grouping.coefficients(cohort, periods)
         row, unit = np.nonzero(c)
-        period, n = periods[row], len(cohort.start)
+        period, n, start = periods[row], len(cohort.start), cohort.start[0]
         position = contrasts.grouping.position(cohort.start[unit], period)
         group = contrasts.find(position, 0 if cohort.split is None else cohort.split[period, unit])
         pairs, pair = np.unique(group * n + unit, return_inverse=True)
-        mixture, scale = noise.own_sources(j, units)
-        weights = csr_array(
-            (c[row, unit], (pair, period - cohort.start[0])), shape=(len(pairs), len(mixture))
-        )
-        for part in slabs(len(pairs), len(scale)):
-            group, unit = np.divmod(pairs[part], n)
-            terms = np.asarray(weights[part] @ mixture) * scale.T[unit]
-            yield OwnTerms(group, unit + units.start, terms)
+        if len(pairs):
+            shape = len(pairs), model.factors.horizon - start
+            weights = csr_array((c[row, unit], (pair, period - start)), shape=shape)
+            yield Pairs(noise.own_sources(j, units), units.start, *np.divmod(pairs, n), weights)
 
 
-def overlap(contrasts: Contrasts, own: OwnTerms, scores: Floats, shared: Floats) -> Floats:
+def overlap(
+    contrasts: Contrasts, pairs: Pairs, noise: BlockNoise, terms: Floats | None = None
+) -> Floats:
     """(G,) Σ own term × control term, over the cells that serve one contrast both ways.
 
     These are a late adopter's pre-periods in which the contrast has treated cells of others.
+    Without `terms`, each pair must be one cell.
     """
+    total, scores, shared = np.zeros(len(contrasts)), noise.scores, noise.shared
+    if shared is None:
+        return total
     loads, n_periods = contrasts.loads, len(shared)
     order = loads.group * n_periods + loads.period
-    first = order.searchsorted(own.group * n_periods)
-    counts = order.searchsorted(own.group * n_periods + own.terms.shape[1]) - first
-    total = np.zeros(len(contrasts))
+    first = order.searchsorted(pairs.group * n_periods)
+    counts = order.searchsorted(pairs.group * n_periods + len(pairs.sources.scale)) - first
     for part in slabs(len(counts), counts.max() * scores.shape[1]):
         pair = np.repeat(np.arange(part.start, part.stop), counts[part])
         entry = first[pair] + np.arange(len(pair)) - pair.searchsorted(pair)
-        unit, period = own.unit[pair], loads.period[entry]
+        unit, period = pairs.unit[pair] + pairs.first, loads.period[entry]
         weight = np.einsum("er,er->e", loads.vector[entry], scores[loads.cohort[entry], :, unit])
-        products = weight * shared[period, unit] * own.terms[pair, period]
-        total += sum_by(own.group[pair], products, len(contrasts))
+        own = pairs.only_term(pair, period) if terms is None else terms[pair, period]
+        products = weight * shared[period, unit] * own
+        total += sum_by(pairs.group[pair], products, len(contrasts))
     return total

@@ -5,12 +5,17 @@ variance[i, t] = Σ_k (P[i, k] E^b[k, t])² + Σ_s (W[s, t] E^a[i, s])²
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from .arrays import Bools, Floats, Ints, complement, slabs
+from .arrays import Bools, Floats, Ints, complement, outer
 from .blocks import Block, Blocks
 from .model import Model
+
+_MOST_WEIGHTS = 2**19  # entries of W to write out at once
 
 
 class PaperNoise:
@@ -33,6 +38,41 @@ def _middle(model: Model, hc3: bool, block: Block) -> Floats:
     return model.control_sums(residuals.scores, residuals.shared**2)
 
 
+class _History(NamedTuple):
+    """W[s, t] = V^b[s] · carry[t]: how an error in a unit's own past moves its counterfactual."""
+
+    carry: Floats  # (P, r)
+    upper: Ints  # (P,) ascending: each period's b, as a position in `basis`
+    basis: Floats  # (B, r, a)
+    scale: Floats  # (a, n) E^a
+
+    def mix(self, weights: "csr_array[np.float64]") -> Floats:
+        slots = np.zeros((len(self.carry), *self.basis.shape[:2]))
+        slots[np.arange(len(slots)), self.upper] = self.carry
+        mixed: Floats = weights @ slots.reshape(len(slots), -1)
+        return mixed @ self.basis.reshape(-1, len(self.scale))
+
+    def at(self, period: Ints, source: Ints) -> Floats:
+        return np.asarray(np.vecdot(self.carry[period], self.basis[self.upper[period], :, source]))
+
+    def variance(self) -> Floats:
+        """(P, n) Σ_s (W[s, t] E^a[i, s])²"""
+        squares, rank, parts = self.scale**2, self.carry.shape[1], []
+        edges = self.upper.searchsorted(np.arange(len(self.basis) + 1)).tolist()
+        if len(self.carry) * len(squares) <= _MOST_WEIGHTS:
+            spans = zip(pairwise(edges), self.basis, strict=True)
+            return np.vstack([self.carry[slice(*span)] @ v for span, v in spans]) ** 2 @ squares
+        for span, basis in zip(pairwise(edges), self.basis, strict=True):
+            carry = self.carry[slice(*span)]
+            long = len(carry) > rank**2  # then r² moments of the past are fewer than W's rows
+            parts.append(
+                outer(carry.T).T @ (outer(basis) @ squares)
+                if long
+                else (carry @ basis) ** 2 @ squares
+            )
+        return np.vstack(parts).clip(min=0)
+
+
 class _Residuals:
     def __init__(self, model: Model, hc3: bool, block: Block) -> None:
         self._model, self._hc3, self._block = model, hc3, block
@@ -44,15 +84,12 @@ class _Residuals:
             self.shared /= complement((factors.upper_basis**2).sum(1))[:, None]
 
     def own_variance(self, j: int, units: slice) -> Floats:
-        squares = self._own_residuals(j, units) ** 2
-        start, horizon = len(squares), self._model.factors.horizon
-        # W is periods × periods, so a long panel gets it a slab at a time.
-        parts = (slice(start + p.start, start + p.stop) for p in slabs(horizon - start, start))
-        return np.concatenate([self._model.own_weights(j, p) ** 2 @ squares for p in parts])
+        return self.own_sources(j, units).variance()
 
-    def own_sources(self, j: int, units: slice) -> tuple[Floats, Floats]:
-        weights = self._model.own_weights(j, self._model.treated_periods(j))
-        return weights, self._own_residuals(j, units)
+    def own_sources(self, j: int, units: slice) -> "_History":
+        periods, factors = self._model.treated_periods(j), self._model.factors
+        carry, basis = self._model.carry[j, periods], factors.basis[j + 1 :, :, : periods.start]
+        return _History(carry, factors.upper[periods] - j - 1, basis, self._own_residuals(j, units))
 
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]

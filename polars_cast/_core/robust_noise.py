@@ -11,11 +11,24 @@ omitted factors. `scale` matches e² to what the sizes predict of it, (1 − 2h)
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from .arrays import Floats, Ints, complement, outer, quadratic, ratio
+from .arrays import (
+    MOST_NUMBERS,
+    Bools,
+    Floats,
+    Ints,
+    TooLargeError,
+    complement,
+    outer,
+    quadratic,
+    ratio,
+)
 from .blocks import Block, Blocks
+from .correlation import root_from_errors, root_from_products
 from .model import Model
 from .sizes import Sizes, shrink
 
@@ -24,6 +37,7 @@ _PRIORS = np.geomspace(0.01, 1000, 11)
 # The (cohort, period) pairs that judge them: fewer will do when each has very many controls.
 _PROBES = 6, 24
 _PROBED_CELLS = 100_000
+_MOST_PRODUCTS = 2**23  # pairs of treated periods
 
 
 class RobustNoise:
@@ -31,25 +45,47 @@ class RobustNoise:
 
     def __init__(self, model: Model, blocks: Blocks, cohort_sizes: Ints) -> None:
         self.model = model
+        self.members = np.cumsum(cohort_sizes[::-1])[::-1]  # (K,) units in each rectangle
         self.freedom = np.maximum(model.controls - model.factors.rank, 1).astype(np.float64)
         self.sizes = Sizes.of(model, blocks)
         self.prior = _best_prior(self.sizes, blocks, cohort_sizes)
         squares, count, middle = blocks.total(partial(_moments, self))
         self.scale = ratio(squares, count)  # (K, T)
         self.middle = model.sandwich(middle)
-        self.roots: list[Floats] = []  # per cohort (P, P): root rootᵀ is a unit's covariance
+        self.roots: list[Floats] = []  # per cohort (P, S): root rootᵀ is a unit's covariance
 
     def of(self, block: Block) -> "_Forecasts":
         return _Forecasts(self, block)
 
     def across_periods(self, blocks: Blocks) -> "RobustNoise":
-        ready = copy(self)
-        ready.roots = [
-            _correlation_root(ratio(products, count))
-            * np.sqrt(self.scale[j, self.model.treated_periods(j), None])
-            for j, (products, count) in enumerate(blocks.total(partial(_products, self)))
-        ]
+        ready, model = copy(self), self.model
+        starts = model.factors.starts
+        spans, controls = model.factors.horizon - starts[:-1], self.members[1:]
+        # Few controls over many periods: their errors are far smaller than the products of those.
+        long = (spans > controls) & (spans @ spans > _MOST_PRODUCTS)
+        directions = np.minimum(spans, np.where(long, np.cumsum(controls[::-1])[::-1], spans))
+        if spans @ directions > MOST_NUMBERS:
+            raise TooLargeError
+        ready.roots = []
+        for j, found in enumerate(blocks.total(partial(_products, self, long))):
+            root = (
+                root_from_errors(*np.concatenate(found, axis=2), starts[j + 1 : -1] - starts[j])
+                if long[j]
+                else root_from_products(*found)
+            )
+            ready.roots.append(root * np.sqrt(self.scale[j, model.treated_periods(j), None]))
         return ready
+
+
+class _Correlated(NamedTuple):
+    root: Floats  # (P, S)
+    scale: Floats
+
+    def mix(self, weights: "csr_array[np.float64]") -> Floats:
+        return np.asarray(weights @ self.root)
+
+    def at(self, period: Ints, source: Ints) -> Floats:
+        return self.root[period, source]
 
 
 class _Forecasts:
@@ -66,9 +102,9 @@ class _Forecasts:
     def own_variance(self, j: int, units: slice) -> Floats:
         return self._noise.scale[j, self._model.treated_periods(j), None] * self._own_size(j, units)
 
-    def own_sources(self, j: int, units: slice) -> tuple[Floats, Floats]:
+    def own_sources(self, j: int, units: slice) -> _Correlated:
         root, scale = self._noise.roots[j], np.sqrt(self._own_size(j, units))
-        return root, np.broadcast_to(scale, (len(root), len(scale)))
+        return _Correlated(root, np.broadcast_to(scale, (root.shape[1], len(scale))))
 
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]
@@ -170,22 +206,16 @@ def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:
     return squares, count, middle
 
 
-def _products(noise: RobustNoise, block: Block) -> tuple[Floats, ...]:
-    """Per cohort (2, P, P): Σ z zᵀ over the controls that two periods share, and their count."""
+def _products(noise: RobustNoise, long: Bools, block: Block) -> tuple[Floats | list[Floats], ...]:
+    """Per cohort (2, P, P) z zᵀ and w wᵀ; or for a `long` one, a list of z and w (2, P, m)."""
     factors = noise.model.factors
-    sums = tuple(np.zeros((2, span, span)) for span in factors.horizon - factors.starts[:-1])
+    spans = factors.horizon - factors.starts[:-1]
+    sums: list[Floats | list[Floats]] = [
+        [] if kept else np.zeros((2, span, span)) for kept, span in zip(long, spans, strict=True)
+    ]
     for j, _, left_out, z_squared, weight in noise.of(block).standardised():
-        root = np.sqrt(weight)
-        z = np.copysign(np.sqrt(z_squared), left_out) * root
-        sums[j][:, : len(z), : len(z)] = z @ z.T, root @ root.T
-    return sums
-
-
-def _correlation_root(covariance: Floats) -> Floats:
-    """A square root of the nearest valid correlation: pairwise covariances need not be one."""
-    deviation = np.sqrt(np.diag(covariance))
-    correlation = ratio(covariance, np.outer(deviation, deviation)).clip(-1, 1)
-    np.fill_diagonal(correlation, 1.0)
-    values, vectors = np.linalg.eigh(correlation)
-    root = vectors * np.sqrt(values.clip(min=0))
-    return ratio(root, np.linalg.norm(root, axis=1, keepdims=True))
+        both = np.zeros((2, spans[j], weight.shape[1]))
+        both[:, : len(weight)] = np.sqrt(weight)
+        both[0, : len(weight)] *= np.copysign(np.sqrt(z_squared), left_out)
+        sums[j] = [both] if long[j] else both @ both.mT
+    return tuple(sums)

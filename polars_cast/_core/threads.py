@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -13,12 +14,29 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Past eight, threads mostly wait for the interpreter lock.
-_MOST_THREADS = min(os.cpu_count() or 1, 8)
+_MOST_THREADS = 8  # past this, they mostly wait for the interpreter lock
+# A container's share of the cores, as "quota period", under each version of Linux's cgroups.
+_QUOTAS = (
+    ["/sys/fs/cgroup/cpu.max"],
+    ["/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"],
+)
 LARGE = 2**18
 
 _owner = threading.Lock()
 _controller = cache(ThreadpoolController)
+
+
+def thread_count() -> int:
+    """No more than `POLARS_MAX_THREADS`, the cores this process may run on, or its quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [_MOST_THREADS, cores or 1]
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["POLARS_MAX_THREADS"]))
+    for files in _QUOTAS:
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(Path(name).read_text() for name in files).split())
+            limits.append(-(-quota // period))
+    return min(limit for limit in limits if limit > 0)
 
 
 @contextmanager
@@ -42,8 +60,7 @@ def thread_map(
 
     Results keep their order, so sums do not depend on timing.
     """
-    threads = min(len(items), _MOST_THREADS)
-    if threads <= 1 or size < LARGE:
+    if len(items) <= 1 or size < LARGE or (threads := min(len(items), thread_count())) == 1:
         yield from map(function, items)
         return
     with serial_blas(), ThreadPoolExecutor(threads) as pool:

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Floats, slabs, sum_by
+from .arrays import MOST_NUMBERS, Floats, TooLargeError, slabs, sum_by
 from .blocks import Block, Blocks
 from .contrasts import Contrasts
 from .control_terms import Family, families, with_errors
 from .model import Model
 from .noise import Noise
-from .own_terms import overlap, own_terms
+from .own_terms import overlap, own_pairs
 
 
 def variances(model: Model, noise: Noise, blocks: Blocks, contrasts: Contrasts) -> Floats:
@@ -22,8 +22,10 @@ def variances(model: Model, noise: Noise, blocks: Blocks, contrasts: Contrasts) 
     if not len(contrasts):
         return np.zeros(0)
     found = families(contrasts, len(model.estimable), clustered=noise.clustered)
-    if contrasts.grouping.axis == "period":
+    if contrasts.grouping.axis in ("period", "event_time"):  # no unit has two cells in a group
         total = contrasts.own_variance.copy()
+        if contrasts.grouping.axis == "event_time" and not noise.clustered:
+            total += 2 * blocks.total(partial(_overlaps, model, noise, contrasts))
     else:
         total = blocks.total(partial(_own_part, model, noise.across_periods(blocks), contrasts))
     summaries = blocks.total(partial(_control_part, noise, found))
@@ -34,6 +36,8 @@ def variances(model: Model, noise: Noise, blocks: Blocks, contrasts: Contrasts) 
 
 def covariance(model: Model, noise: Noise, blocks: Blocks, contrasts: Contrasts) -> Floats:
     """(G, G) Z Zᵀ. It costs G² × cells, so it is for tables of modest length."""
+    if len(contrasts) * model.factors.horizon > MOST_NUMBERS // 4:
+        raise TooLargeError
     found = families(contrasts, len(model.estimable), clustered=noise.clustered)
     return blocks.total(partial(_products, model, noise.across_periods(blocks), contrasts, found))
 
@@ -45,11 +49,17 @@ def _control_part(noise: Noise, found: list[Family], block: Block) -> tuple[Floa
 
 def _own_part(model: Model, noise: Noise, contrasts: Contrasts, block: Block) -> Floats:
     errors, total = noise.of(block), np.zeros(len(contrasts))
-    for own in own_terms(model, contrasts, errors, block):
-        total += sum_by(own.group, np.einsum("ps,ps->p", own.terms, own.terms), len(contrasts))
-        if errors.shared is not None:
-            total += 2 * overlap(contrasts, own, errors.scores, errors.shared)
+    for pairs in own_pairs(model, contrasts, errors, block):
+        for some, terms in pairs.terms():
+            total += sum_by(some.group, np.vecdot(terms, terms), len(contrasts))
+            total += 2 * overlap(contrasts, some, errors, terms)
     return total
+
+
+def _overlaps(model: Model, noise: Noise, contrasts: Contrasts, block: Block) -> Floats:
+    errors = noise.of(block)
+    found = own_pairs(model, contrasts, errors, block)
+    return sum((overlap(contrasts, pairs, errors) for pairs in found), np.zeros(len(contrasts)))
 
 
 def _products(
@@ -64,8 +74,9 @@ def _products(
         for family, control in with_errors(found, errors):
             source = -1 if noise.clustered else family.periods[0]
             z[family.groups, source] = family.influence(*control)
-        for own in own_terms(model, contrasts, errors, part):
-            z[own.group, : own.terms.shape[1], own.unit] += own.terms
+        for pairs in own_pairs(model, contrasts, errors, part):
+            for some, terms in pairs.terms():
+                z[some.group, : terms.shape[1], some.unit + some.first] += terms
         flat = z.reshape(len(contrasts), -1)
         total += flat @ flat.T
     return total

@@ -12,6 +12,7 @@ import polars as pl
 
 from .._core.arrays import Ints
 from .._core.estimate import Estimate
+from .._core.outliers import Screen
 from .._core.threads import serial_blas
 from .._effects import Request, effects_table, summary_table
 from .._errors import Caller, PanelError
@@ -160,6 +161,7 @@ def _estimate(
         )
     except PanelError as error:
         raise PanelError(in_group(group, str(error))) from None
-    check = partial(tasks.unit_findings, estimate.filler, estimate.rank)
+    screen = Screen.of(OnDisk(paths, runner))
+    check = partial(tasks.unit_findings, estimate.filler, estimate.rank, screen)
     findings = runner.for_polars().total(check, paths, "Checking")
     return estimate, notes(plan.reading, plan.periods[group], plan.options, estimate, findings)

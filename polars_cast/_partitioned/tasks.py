@@ -13,6 +13,7 @@ from .._core.cells import TreatedCells
 from .._core.fill import Filler
 from .._core.model import Model
 from .._core.noise import Noise
+from .._core.outliers import Screen
 from .._errors import PanelError
 from .._findings import UnitFindings, in_group
 from .._options import Options
@@ -79,11 +80,14 @@ def lay_out(plan: Plan, bucket: Bucket) -> list[Stored]:
     return stored
 
 
-def unit_findings(filler: Filler | None, rank: int, path: Path) -> UnitFindings:
+def unit_findings(
+    filler: Filler | None, rank: int, screen: Screen | None, path: Path
+) -> UnitFindings:
     table = pl.read_parquet(path.with_suffix(".units"), glob=False)
     roster = Roster(table["ids"].struct.unnest(), *(x.to_numpy() for x in table.drop("ids")))
-    filled = InMemory([]) if filler is None else load(path).transform(filler)
-    return UnitFindings.of(roster, roster.status(filled, rank))
+    blocks = InMemory([]) if filler is None and screen is None else load(path)
+    filled = blocks if filler is None else blocks.transform(filler)
+    return UnitFindings.of(roster, roster.status(filled, rank), blocks, screen)
 
 
 class Predictor(NamedTuple):

@@ -5,6 +5,7 @@ no dots or brackets in them.
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -24,12 +25,14 @@ DARK, GREY, PALE = "#333333", "#888888", "#E3E3E3"
 _LONGEST_LABEL = 60
 # Vega-Lite pastes titles into expressions, and Altair pastes the whole chart into a script. These
 # look the same to a reader, and mean nothing to either.
-_INERT = str.maketrans({"<": "<\N{WORD JOINER}", "\\": "\N{SET MINUS}", "\n": " ", "\r": " "})
+_INERT = str.maketrans({"<": "<\N{WORD JOINER}", "\\": "\N{SET MINUS}"})
+# Line breaks end a string in a script, and XML has no place for control characters.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 def text(value: object) -> str:
     """The user's value as a chart shows it."""
-    plain = str(value).translate(_INERT)
+    plain = _UNPRINTABLE.sub(" ", str(value)).translate(_INERT)
     return plain if len(plain) <= _LONGEST_LABEL else plain[: _LONGEST_LABEL - 1] + "…"
 
 
