@@ -157,7 +157,7 @@ def test_a_null_weight_is_fine_on_untreated_rows(run, panel):
         ({"treated_from": FLAG}, "use `treated`"),
         ({"treated_from": pl.lit(None)}, "No unit is treated"),
         ({"treated_from": pl.lit(9)}, "no treated period has more controls"),
-        ({"treated_from": pl.lit(1)}, "no treated unit has more observed pre-periods"),
+        ({"treated_from": pl.lit(2)}, "no treated unit has more observed pre-periods"),
         ({"treated_from": None}, "exactly one of"),
         ({"treated": FLAG}, "exactly one of"),
         (

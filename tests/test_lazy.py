@@ -1,6 +1,7 @@
 """A lazy `infer` runs late, reads little, and is not changed by what follows it."""
 
 import inspect
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -67,6 +68,36 @@ def test_results_chain_with_a_prefix(panel):
     both = first.cast_panel.infer(**NAMES, prefix="robust_", inference="robust").collect()
     assert both["ite"].equals(both["robust_ite"])
     assert both["robust_ite_se"].mean() > both["ite_se"].mean()
+
+
+SEVERAL_FITS = """
+import polars as pl, polars_cast
+
+def text(name):
+    return pl.format("p{}", name).alias(name)
+
+frame = polars_cast.simulate(20_000, 20).with_columns(
+    *map(text, ["unit", "period", "treated_from"]), half=pl.col("unit") % 2
+)
+names = {name: name for name in ["unit", "outcome", "treated_from"]} | {"time": "period"}
+for engine in ["in-memory", "streaming"]:
+    options = [{"rank": 1}, {"rank": 2}, {"rank": 1, "over": "half"}]
+    queries = [polars_cast.infer(frame.lazy(), **names, **more) for more in options]
+    print(*(result.height for result in pl.collect_all(queries, engine=engine)))
+"""
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_several_fits_in_one_query_finish(threads):
+    done = subprocess.run(
+        [sys.executable, "-c", SEVERAL_FITS],
+        env=os.environ | {"POLARS_MAX_THREADS": threads},
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=120,
+    )
+    assert done.stdout.split() == ["400000"] * 6
 
 
 def test_the_namespace_shows_the_functions_signature(panel):

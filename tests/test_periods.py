@@ -101,7 +101,6 @@ BERLIN = "Europe/Berlin"
         (period / 10, (adoption / 10).cast(pl.Float32)),
         (period / 10, adoption * 0.1),
         (day(period), day(adoption).cast(pl.Datetime("ms"))),
-        (day(period), day(adoption).cast(pl.Datetime) - pl.duration(hours=5)),
         (day(period).cast(pl.Datetime).dt.replace_time_zone(BERLIN), day(adoption)),
         (day(period), day(adoption).cast(pl.Datetime).dt.replace_time_zone("America/Lima")),
         (

@@ -19,6 +19,7 @@ class Source:
     key: str  # what we call it, which no other source shares
     expr: pl.Expr
     plain: bool  # whether it is a column as it stands
+    dtype: pl.DataType
 
     @staticmethod
     def of(role: str, column: Column, schema: pl.Schema, number: int = 0) -> "Source":
@@ -32,7 +33,7 @@ class Source:
             (name, dtype), expr = _output(role, column, schema), column
         if dtype == pl.Object:
             raise PanelError(f"`{role}` column {name!r} holds Python objects. Convert it to text.")
-        return Source(role, name, key, expr.alias(key), isinstance(column, str))
+        return Source(role, name, key, expr.alias(key), isinstance(column, str), dtype)
 
     @staticmethod
     def several(role: str, columns: ColumnList | None, schema: pl.Schema) -> tuple["Source", ...]:
@@ -55,6 +56,21 @@ class Source:
     def code(self) -> str:
         """How a suggested cure refers to it."""
         return f"pl.col({self.name!r})" if self.plain else "(your expression)"
+
+    @property
+    def text(self) -> str:
+        """The same, for a cure that works on text."""
+        return self.code if self.dtype == pl.String else f"{self.code}.cast(pl.String)"
+
+    @property
+    def holds_text(self) -> bool:
+        return isinstance(self.dtype, pl.String | pl.Categorical | pl.Enum)
+
+    def without_blanks(self, filled: str) -> str:
+        """The same, with NaN made null, and likewise text that does not match `filled`."""
+        if self.holds_text:
+            return f"pl.when({self.text}.str.contains(r'{filled}')).then({self.text})"
+        return f"{self.code}.fill_nan(None)" if self.dtype.is_float() else self.code
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,12 @@ def _from_pandas(frame: Any, pandas: Any) -> pl.DataFrame:
 
 
 def _from_pandas_column(column: Any, pandas: Any) -> pl.Series:
+    if isinstance(column.dtype, pandas.CategoricalDtype) and column.cat.categories.dtype == object:
+        # Stata's partly labelled numbers come as categories such as ["never", 2007].
+        names = [str(category) for category in column.cat.categories]
+        dtype = pl.Enum(list(dict.fromkeys(names))) if column.cat.ordered else pl.Categorical()
+        if any(isinstance(category, str) for category in column.cat.categories):
+            return pl.Series([*names, None], dtype=dtype).gather(column.cat.codes.to_numpy())
     kinds = set(map(type, column.dropna())) if column.dtype == object else set()
     if kinds == {pandas.Period} or isinstance(column.dtype, pandas.PeriodDtype):
         column = pandas.Series(pandas.PeriodIndex(column).to_timestamp())

@@ -36,7 +36,7 @@ def members(
     ids = Ids.of(data, over)
     if used is not None:
         ids = ids.take(used)
-    ids.check_spelling("over")
+    ids.check_spelling(over)
     order = np.argsort(ids.codes, kind="stable")
     positions = np.split(order, np.bincount(ids.codes).cumsum()[:-1])
     for key, chosen in zip(ids.table.iter_rows(named=True), positions, strict=True):

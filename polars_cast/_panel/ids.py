@@ -46,7 +46,7 @@ class Ids(NamedTuple):
     def offenders(self, codes: Ints) -> Offenders:
         return name_units(self.table, codes)
 
-    def check_spelling(self, role: str) -> None:
+    def check_spelling(self, sources: Sequence[Source]) -> None:
         """Refuse ids that are probably one id typed in two ways."""
         if not any(map(is_text, self.table)):
             return
@@ -58,13 +58,19 @@ class Ids(NamedTuple):
         twins = np.flatnonzero(plain.is_duplicated().to_numpy())
         first = plain.row(int(twins[0]))
         second = next(code for code in twins[1:] if plain.row(int(code)) == first)
+        role = sources[0].role
+        same = _each_text(sources, '.str.normalize("NFKC").str.strip_chars().str.to_lowercase()')
+        apart = _each_text(sources, '.rank("dense")')
         raise PanelError(
             f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
             f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
-            f"If they are the same, pass {role}=pl.col(...).str.strip_chars().str.to_lowercase(), "
-            'with .str.normalize("NFKC") if they look alike; '
-            f'if not, pass {role}=pl.col(...).rank("dense").'
+            f"If they are the same, pass {role}={same}; if not, pass {role}={apart}."
         )
+
+
+def _each_text(sources: Sequence[Source], method: str) -> str:
+    codes = [source.text + method if source.holds_text else source.code for source in sources]
+    return codes[0] if len(codes) == 1 else f"[{', '.join(codes)}]"
 
 
 def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:

@@ -15,15 +15,18 @@ MISSING_WORDS = frozenset(
     {"", ".", "..", "...", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>"}
     | {"nan", "nat", "null", "none", "missing", "\\n"}
 )
+_MOST_LISTED = 10
 _SYMBOL = r"[%\p{Sc}]"
 
 
 def witnesses(column: pl.Series) -> pl.Series:
-    """One value of each kind that the column holds: all that `decimal_mark` needs to see."""
+    """A value of each kind, and the first unreadable ones: all that `decimal_mark` needs to see."""
     if not is_text(column):
         return column.clear()
     kinds = _classify(column.cast(pl.String).unique())
-    return kinds.group_by(pl.exclude("text")).agg(pl.col("text").min())["text"]
+    unread = kinds.filter(~pl.col("point") & ~pl.col("comma"))["text"].sort().head(_MOST_LISTED)
+    each_kind = kinds.group_by(pl.exclude("text")).agg(pl.col("text").min())["text"]
+    return pl.concat([each_kind, unread]).unique()
 
 
 def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
@@ -40,9 +43,10 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
 
     point, comma, symbol = pl.col("point"), pl.col("comma"), pl.col("symbol")
     if text := example(~point & ~comma):
+        unread = kinds.filter(~point & ~comma)["text"].to_list()
         raise PanelError(
             f"{source} has text that is not a number, such as {text}. Correct it, or if it means "
-            f"missing, pass {source.role}={source.code}.replace({text}, None)."
+            f"missing, pass {source.role}={source.text}.replace({unread[:_MOST_LISTED]}, None)."
         )
     if (first := example(~comma)) and (second := example(~point)):
         raise PanelError(
@@ -60,8 +64,9 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
     if not example(~comma) and (text := example(pl.col("marked"))):
         raise PanelError(
             f"{source} is ambiguous: the mark in {text} could separate decimals or thousands. "
-            f'For thousands, pass {source.role}={source.code}.str.replace_all("[.,]", ""). For '
-            'decimals, give them a fourth digit with .str.replace("([.,][0-9]{3})", "${1}0").'
+            f'For thousands, pass {source.role}={source.text}.str.replace_all("[.,]", ""). For '
+            f"decimals, pass {source.role}={source.text}"
+            '.str.replace("([.,][0-9]{3})", "${1}0").'
         )
     return "."
 

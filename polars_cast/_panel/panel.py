@@ -40,7 +40,7 @@ class Panel:
     def of(rows: Rows, reading: Reading, options: Options, present: Ints | None = None) -> "Panel":
         """`present` lists the calendar's periods that the panel has, if `rows` are only a part."""
         columns, periods = reading.columns, reading.calendar.labels
-        rows.units.check_spelling("unit")
+        rows.units.check_spelling(columns.unit)
         period, calendar = rows.period, np.arange(len(periods))
         if present is None:
             present = calendar if rows.index is None else occurring(period, len(periods))
@@ -87,7 +87,10 @@ class Panel:
     def check_weights(self, source: Source, weights: Floats) -> None:
         self.check_magnitude(source, weights)
         if (null := np.isnan(weights)).any():
-            cure = f"Give each treated row one, or leave these out with {source.code}.fill_null(0)."
+            zeroed = (
+                f"{source.without_blanks('[0-9]')}.fill_null({'0' if source.holds_text else 0!r})"
+            )
+            cure = f"Give each treated row one, or to leave these out, pass weights={zeroed}."
             self.refuse(source, null & self.treated_rows(), "is null", cure)
 
     def check_magnitude(self, source: Source, values: Floats) -> None:
@@ -125,8 +128,10 @@ def _adoption(rows: Rows, reading: Reading) -> Ints:
     source, calendar = reading.columns.treatment, reading.calendar
     never = len(calendar.labels)
     if reading.flags is None:
-        return adoption_from_dates(source, rows.units, rows.treatment, calendar.first_period, never)
-    return adoption_from_flags(source, rows.units, rows.treatment, rows.period, rows.outcome, never)
+        return adoption_from_dates(source, rows.units, rows.treatment, rows.period, calendar)
+    return adoption_from_flags(
+        source, reading.flags, rows.units, rows.treatment, rows.period, rows.outcome, never
+    )
 
 
 def _check_density(columns: Columns, n_units: int, n_periods: int, n_rows: int) -> None:

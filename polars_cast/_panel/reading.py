@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from .._core.arrays import Bools, Floats, Ints
-from .._core.threads import thread_map
-from .._errors import MOST_EXAMPLES, Offenders, PanelError
+from .._errors import MOST_EXAMPLES, Caller, Offenders, PanelError, show
+from .calendars import Usage
 from .codes import Coded, encode
 from .columns import Columns, Source
 from .ids import Ids
 from .numbers import DecimalMark, decimal_mark, to_floats, witnesses
 from .periods import NO_VALUE, Calendar, Lookup
-from .treatment import read_flags
+from .treatment import read_flags, some_unit_switches, treated_throughout
 
 
 class Survey(NamedTuple):
@@ -25,10 +26,14 @@ class Survey(NamedTuple):
     treatments: pl.Series
     outcomes: pl.Series
     weights: pl.Series
+    usage: Usage
+    switches: bool  # whether `treated` changes within some unit
 
     @staticmethod
     def combined(parts: Sequence["Survey"]) -> "Survey":
-        return Survey(*(encode(pl.concat(column)).values for column in zip(*parts, strict=True)))
+        *columns, usages, switches = zip(*parts, strict=True)
+        times, treatments, outcomes, weights = (encode(pl.concat(x)).values for x in columns)
+        return Survey(times, treatments, outcomes, weights, Usage.combined(usages), any(switches))
 
 
 @dataclass(frozen=True)
@@ -44,17 +49,31 @@ class Encoded:
     def of(data: pl.DataFrame, columns: Columns) -> "Encoded":
         if data.is_empty():
             raise no_rows()
-        both = data[columns.time.key], data[columns.treatment.key]
-        return Encoded(columns, data, *thread_map(encode, both, data.height))
+        # In turn: within a lazy query, a thread of ours that called Polars could wait for ever on
+        # the Polars thread that is waiting for it.
+        time, treatment = (encode(data[source.key]) for source in (columns.time, columns.treatment))
+        return Encoded(columns, data, time, treatment)
+
+    @cached_property
+    def units(self) -> Ids:
+        return Ids.of(self.data, self.columns.unit)
 
     def survey(self) -> Survey:
         outcomes, weights = self.data[self.columns.outcome.key], self.columns.weights
+        groups = Ids.of(self.data, self.columns.over) if self.columns.over else None
         return Survey(
             self.time.values,
             self.treatment.values,
             witnesses(outcomes),
             pl.Series(dtype=pl.Null) if weights is None else witnesses(self.data[weights.key]),
+            Usage.of(self.time, self.treatment, groups),
+            self.columns.treatment.role == "treated" and self._switches(),
         )
+
+    def _switches(self) -> bool:
+        unit, over = self.columns.unit, self.columns.over
+        within = list({source.name: source for source in (*over, *unit)}.values())
+        return some_unit_switches(Ids.of(self.data, within) if over else self.units, self.treatment)
 
 
 @dataclass(frozen=True)
@@ -88,20 +107,38 @@ class Reading:
     weight_mark: DecimalMark
 
     @staticmethod
-    def of(columns: Columns, survey: Survey, never_treated: object) -> "Reading":
+    def of(
+        columns: Columns, survey: Survey, never_treated: object, caller: Caller | None = None
+    ) -> "Reading":
+        """Warns of its doubts at once, since they may be the cause of a later error."""
         flagged = columns.treatment.role == "treated"
         if flagged and never_treated is not None:
             raise PanelError(
                 "`never_treated` is a code in `treated_from`. With `treated`, omit it."
             )
         dates = pl.Series(dtype=pl.Null) if flagged else survey.treatments
-        return Reading(
+        reading = Reading(
             columns,
-            Calendar.of(columns, survey.times, dates, never_treated),
+            Calendar.of(columns, survey.times, dates, never_treated, survey.usage),
             read_flags(columns.treatment, survey.treatments) if flagged else None,
             decimal_mark(columns.outcome, survey.outcomes),
             "." if columns.weights is None else decimal_mark(columns.weights, survey.weights),
         )
+        calendar = reading.calendar
+        (caller or Caller.here()).warn(calendar.doubts)
+        if reading.flags is None:
+            first = calendar.first_period
+            if set(first) - {len(calendar.labels)} == {0}:
+                raise reading.no_history(calendar.labels, np.flatnonzero(first == 0))
+        elif not survey.switches and 1 in reading.flags.numbers.values():
+            raise reading.no_history(calendar.labels, np.arange(0))
+        return reading
+
+    def no_history(self, periods: pl.Series, dates: Ints) -> PanelError:
+        """`dates` are the treated units' positions among the adoption dates."""
+        launches = self.calendar.spellings(dates[dates != NO_VALUE])
+        clocks = [self.calendar.date_clocks[show(launch)] for launch in launches]
+        return treated_throughout(self.columns, periods, launches[np.argsort(clocks)])
 
     def rows(self, encoded: Encoded) -> Rows:
         """The rows that are not blank."""
@@ -109,7 +146,7 @@ class Reading:
         weights = None if columns.weights is None else data[columns.weights.key]
         rows = Rows(
             None,
-            Ids.of(data, columns.unit),
+            encoded.units,
             self.calendar.period(encoded.time),
             (self.flags or self.calendar.date)(encoded.treatment),
             to_floats(data[columns.outcome.key], self.outcome_mark),
@@ -138,8 +175,9 @@ def _check_given(source: Source, lacking: Bools, rows: Rows, labels: pl.Series) 
         + ("" if rows.period[row] == NO_VALUE else f" in {labels[int(rows.period[row])]}")
         for row in found[:MOST_EXAMPLES]
     )
+    filled = source.without_blanks(r"\S")
     raise PanelError(
         f"{source} is null or blank on {Offenders.of('row', len(found), names)}. Drop such rows "
-        f"(a file's totals or footnotes, say), or fill them, as {source.code}.forward_fill() does "
-        "for merged cells."
+        f"(a file's totals or footnotes, say), or for merged cells, pass "
+        f"{source.role}={filled}.forward_fill()."
     )

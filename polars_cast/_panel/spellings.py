@@ -18,6 +18,10 @@ class Moment(NamedTuple):
     value: int | float  # for dates, nanoseconds from 1970 on the local clock
     offset: int | None = None  # nanoseconds ahead of UTC, where the zone is known
 
+    @property
+    def instant(self) -> int | float:
+        return self.value - (self.offset or 0)
+
 
 class Spelling(NamedTuple):
     meanings: dict[Order, Moment]  # under each order of day, month and year that it allows

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from .._errors import Offenders, PanelError, show
 from .columns import Source
-from .spellings import DAY, ORDERS, Moment, Spelling, could_be_a_day, label_remover, spell
+from .spellings import DAY, ORDERS, Moment, Order, Spelling, could_be_a_day, label_remover, spell
 
 _WIDEST_SHORT_YEARS = 60 * 366 * DAY
 # Layouts that are too rare to assume, and that we would read in another order.
@@ -26,7 +26,7 @@ def read_text(columns: dict[Source, list[Entry]]) -> list[list[Moment | None]]:
     spellings: dict[str, Spelling] = {}
     for source, column in texts.items():
         spellings |= _spell_column(source, column, plain)
-    moments = _one_order(spellings, " and ".join(str(s) for s in texts if texts[s]))
+    moments = _one_order(spellings, {s: column for s, column in texts.items() if column})
     for source, column in texts.items():
         _check_short_years(source, {t: moments[t] for t in column if spellings[t].short_year})
     for check in (_check_month_or_day, _check_rival_layouts):
@@ -42,16 +42,16 @@ def _spell_column(
         cure = (
             "Correct it, or if it means never treated, pass it as `never_treated`."
             if source.role == "treated_from"
-            else f"Parse it with {source.code}.str.to_date(format), or give the order yourself "
-            f"with {source.code}.cast(pl.Enum([...]))."
+            else f"Add the year if it lacks one, parse it with {source.text}.str.to_date(format), "
+            f"or give the order yourself with {source.text}.cast(pl.Enum([...]))."
         )
         found = Offenders.of("value", len(unread), map(show, unread))
         raise PanelError(f"{source} has {found} that cannot be read as a period. {cure}")
     return spellings
 
 
-def _one_order(spellings: dict[str, Spelling], where: str) -> dict[str, Moment]:
-    cure = 'Parse the dates first, such as with pl.col(...).str.to_date("%d/%m/%Y").'
+def _one_order(spellings: dict[str, Spelling], texts: dict[Source, list[str]]) -> dict[str, Moment]:
+    where = " and ".join(map(str, texts))
     orders = [o for o in ORDERS if all(o in found.meanings for found in spellings.values())]
     if not orders:
         first, second = (
@@ -60,15 +60,38 @@ def _one_order(spellings: dict[str, Spelling], where: str) -> dict[str, Moment]:
         )
         raise PanelError(
             f"The dates in {where} put day and month in different orders, as in {show(first)} "
-            f"and {show(second)}. {cure}"
+            f"and {show(second)}. Parse each column first, with .str.to_date and its own format."
         )
     for text, found in spellings.items():
         if len({found.meanings[order] for order in orders}) > 1:
             raise PanelError(
                 f"The dates in {where} are ambiguous as to day and month: {show(text)} could be "
-                f"{' or '.join(orders)}. {cure}"
+                f"{' or '.join(orders)}. {_order_cure(spellings, texts, orders)}"
             )
     return {text: found.meanings[orders[0]] for text, found in spellings.items()}
+
+
+def _order_cure(
+    spellings: dict[str, Spelling], texts: dict[Source, list[str]], orders: list[Order]
+) -> str:
+    """Rewrite the dates with the year first, which leaves their times and other words alone."""
+    doubtful = [
+        source
+        for source, column in texts.items()
+        if any(len(set(spellings[text].meanings.values())) > 1 for text in column)
+    ]
+    if any(found.short_year for found in spellings.values()):
+        fields = {"month first": "%m-%d-%y", "day first": "%d-%m-%y", "year first": "%y-%m-%d"}
+        method = ".str.replace_all('[/.]', '-').str.to_date('{}', strict=False)"
+    else:
+        fields = {"month first": "$3-$1-$2", "day first": "$3-$2-$1"}
+        method = r".str.replace(r'(\d+)\D+(\d+)\D+(\d{{4}})', '{}')"
+    return " ".join(
+        f"For {order}, pass "
+        + ", ".join(f"{s.role}={s.text}{method.format(fields[order])}" for s in doubtful)
+        + "."
+        for order in orders
+    )
 
 
 def _check_short_years(source: Source, moments: dict[str, Moment]) -> None:
@@ -111,7 +134,7 @@ def _check_rival_layouts(
             raise PanelError(
                 f"The order of {source} is ambiguous: {show(texts[0])} and {show(texts[-1])} would "
                 f"be its first and last periods, but not if they are dates like {layout}. Parse "
-                f"them first, with {source.code}.str.to_date(format) or .cast(pl.Float64)."
+                f"them first, with {source.text}.str.to_date(format) or .cast(pl.Float64)."
             )
 
 
