@@ -21,12 +21,13 @@ def root_from_products(products: Floats, count: Floats) -> Floats:
     return _unit_rows(_root(correlation))
 
 
-def root_from_errors(z: Floats, w: Floats, edges: Ints) -> Floats:
-    """The same (P, S), from z and w (P, m), with nothing as large as P × P.
+def root_from_errors(both: Floats, edges: Ints) -> Floats:
+    """The same (P, S), from z and w (2, P, m), with nothing as large as P × P.
 
     Between two `edges` the controls stay the same, so those periods span at most m directions, and
     the eigenproblem is solved among these. With gaps, w is taken at its mean between the edges.
     """
+    z, w = both
     scaled = z * np.sqrt(ratio(np.vecdot(w, w), np.vecdot(z, z)))[:, None]
     bases, rows = zip(*map(np.linalg.qr, np.split(scaled, edges)), strict=True)
     widths = [len(part) for part in rows]

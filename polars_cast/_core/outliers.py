@@ -60,7 +60,7 @@ def _used(block: Block) -> Floats:
 def _quantile(values: Floats, share: float) -> Floats:
     """Of each column, without its NaN: one of its own values, and far quicker than NumPy's."""
     rank = (share * ((~np.isnan(values)).sum(0) - 1)).astype(np.intp)
-    return np.sort(values.T, axis=1)[np.arange(len(rank)), rank]
+    return np.asarray(np.sort(values.T, axis=1)[np.arange(len(rank)), rank])
 
 
 def _gaps(outcome: Floats, typical: float) -> tuple[Floats, Floats, Floats]:

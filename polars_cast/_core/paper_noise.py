@@ -49,7 +49,7 @@ class _History(NamedTuple):
     def mix(self, weights: "csr_array[np.float64]") -> Floats:
         slots = np.zeros((len(self.carry), *self.basis.shape[:2]))
         slots[np.arange(len(slots)), self.upper] = self.carry
-        mixed: Floats = weights @ slots.reshape(len(slots), -1)
+        mixed = np.asarray(weights @ slots.reshape(len(slots), -1), dtype=np.float64)
         return mixed @ self.basis.reshape(-1, len(self.scale))
 
     def at(self, period: Ints, source: Ints) -> Floats:
@@ -61,7 +61,8 @@ class _History(NamedTuple):
         edges = self.upper.searchsorted(np.arange(len(self.basis) + 1)).tolist()
         if len(self.carry) * len(squares) <= _MOST_WEIGHTS:
             spans = zip(pairwise(edges), self.basis, strict=True)
-            return np.vstack([self.carry[slice(*span)] @ v for span, v in spans]) ** 2 @ squares
+            weights: Floats = np.vstack([self.carry[slice(*span)] @ v for span, v in spans])
+            return weights**2 @ squares
         for span, basis in zip(pairwise(edges), self.basis, strict=True):
             carry = self.carry[slice(*span)]
             long = len(carry) > rank**2  # then r² moments of the past are fewer than W's rows

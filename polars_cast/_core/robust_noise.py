@@ -69,7 +69,7 @@ class RobustNoise:
         ready.roots = []
         for j, found in enumerate(blocks.total(partial(_products, self, long))):
             root = (
-                root_from_errors(*np.concatenate(found, axis=2), starts[j + 1 : -1] - starts[j])
+                root_from_errors(np.concatenate(found, axis=2), starts[j + 1 : -1] - starts[j])
                 if long[j]
                 else root_from_products(*found)
             )
