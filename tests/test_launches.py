@@ -44,6 +44,8 @@ INSIDE = {
     "days": (every((1, "d"), D(2020, 1, 1)), T(2020, 1, 7, 19)),
     "working days": (WEEKDAYS, T(2024, 1, 9, 9)),
     "hours": (HOURS, T(2020, 1, 1, 6, 30)),
+    "times of day": ([dt.time(hour) for hour in range(12)], dt.time(6, 30)),
+    "durations": ([dt.timedelta(weeks=k) for k in range(12)], dt.timedelta(43)),
     "hours in another zone": (
         HOURS.dt.replace_time_zone("Europe/Berlin"),
         T(2020, 1, 1, 5, 30, tzinfo=dt.UTC),
@@ -63,6 +65,11 @@ def test_a_launch_inside_a_period_gets_both_readings(run, name):
 def test_it_still_counts_from_the_next_period(name):
     with quietly():
         assert_five(infer(exact(*INSIDE[name], 7), **settings()))
+
+
+def test_rounding_spares_a_far_off_code_for_never():
+    frame = exact(MONTHS, D(2020, 7, 2), 7, never=D(9999, 12, 31))
+    assert_five(infer(frame, **settings(**advice(complaint(frame))[1])))
 
 
 def test_a_launch_inside_the_last_period_is_noticed():
@@ -128,6 +135,18 @@ def test_a_cycle_that_wraps_asks_for_the_year(run, name, label):
     assert "'when' looks like" in message
     assert "add the year" in message
     assert_five(run(frame, **settings(**advice(message)[0])))
+
+
+@pytest.mark.parametrize(
+    ("periods", "launch"),
+    [
+        ([dt.time(hour) for hour in CYCLES["hours"]], dt.time(22)),
+        ([f"week {week}" for week in CYCLES["weeks"]], 51),
+    ],
+)
+def test_cycles_of_other_types(periods, launch):
+    frame = exact(periods, launch, 4)
+    assert_five(infer(frame, **settings(**advice(complaint(frame))[0])))
 
 
 def test_zero_among_the_periods(run):

@@ -49,7 +49,7 @@ def check_comparable(
     odd = [row for row, moment in given.items() if moment.kind != kind]
     if not odd:
         return
-    other, texts = given[odd[0]].kind, _texts(dates)
+    other, texts = given[odd[0]].kind, as_text(dates)
     cures = []
     if (kind, other) == ("number", "date"):
         cures = _for_numbered_periods(columns, periods, dates, [texts[row] for row in given])
@@ -67,7 +67,7 @@ def check_comparable(
     )
 
 
-def _texts(values: pl.Series) -> list[str]:
+def as_text(values: pl.Series) -> list[str]:
     castable = not isinstance(values.dtype, pl.Duration)
     return list(map(str, values.cast(pl.String, strict=False) if castable else values))
 

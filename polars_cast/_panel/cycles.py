@@ -6,8 +6,8 @@ from itertools import pairwise
 import polars as pl
 
 from .._errors import show
-from .columns import Source
-from .spellings import Moment
+from .columns import Columns, Source
+from .spellings import DAY, SECOND, Moment
 
 # Each cycle's lengths, and the words that name it.
 _CYCLES = {
@@ -25,13 +25,16 @@ _LONGEST = 366
 
 
 def wrapped_cycle(
-    time: Source,
+    columns: Columns,
     labels: pl.Series,
     periods: list[Moment],
     calendars: list[list[int]],
     row_order: list[int],
 ) -> str | None:
     """The warning, if one is due. `row_order` is the periods of the first rows, and the last."""
+    time = columns.time
+    if periods[0].kind == "time of day":
+        return _past_midnight(columns, labels, periods, calendars)
     if isinstance(time.dtype, pl.Enum) or periods[0].value < 0 or periods[-1].value > _LONGEST:
         return None
     if not all(period.kind == "number" and period.value % 1 == 0 for period in periods):
@@ -49,7 +52,23 @@ def wrapped_cycle(
                 values, length, order
             )
             if first:
-                return _warning(time, cycle, labels, own, first)
+                texts, start = labels.cast(pl.String).to_list(), own[first]
+                cure = f"time={time.text}.cast(pl.Enum({texts[start:] + texts[:start]}))"
+                warning = _warning(time, cycle, labels[own], first, cure)
+                return f"{warning} If it does not, an Enum in rising order says so."
+    return None
+
+
+def _past_midnight(
+    columns: Columns, labels: pl.Series, periods: list[Moment], calendars: list[list[int]]
+) -> str | None:
+    for own in (own for own in calendars if len(own) >= 3):
+        seconds = [int(periods[t].value // SECOND) for t in own]
+        if first := _after_hole(seconds, DAY // SECOND, named=False):
+            shift = f".cast(pl.Int64).sub({periods[own[first]].value}).mod({DAY}).cast(pl.Time)"
+            clocks = (s for s in (columns.time, columns.treatment) if s.dtype == pl.Time)
+            cure = ", ".join(f"{source.role}={source.code}{shift}" for source in clocks)
+            return _warning(columns.time, "times of day", labels[own], first, cure)
     return None
 
 
@@ -75,12 +94,10 @@ def _listed_first(values: list[int], length: int, row_order: list[int]) -> int:
     return leading[0] if steps == {1} and (len(leading) > length or length > 7) else 0
 
 
-def _warning(time: Source, cycle: str, every: pl.Series, own: list[int], first: int) -> str:
-    labels, texts, start = every[own], every.cast(pl.String).to_list(), own[first]
+def _warning(time: Source, cycle: str, labels: pl.Series, first: int, cure: str) -> str:
     return (
         f"{time} looks like {cycle} that wrap around, from {show(labels[first])} through "
         f"{show(labels[-1])} to {show(labels[first - 1])}, but is ordered by number, with "
         f"{show(labels[0])} first. If it wraps, add the year or the date to the periods and "
-        f"launches, or pass time={time.text}.cast(pl.Enum({texts[start:] + texts[:start]})). "
-        "If it does not, an Enum in rising order says so."
+        f"launches, or pass {cure}."
     )

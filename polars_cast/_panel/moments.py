@@ -11,7 +11,7 @@ from .._errors import PanelError, show
 from .codes import is_text
 from .columns import Columns, Source
 from .numbers import MISSING_WORDS
-from .spellings import DAY, Kind, Moment, spell, tidy
+from .spellings import DAY, Kind, Moment, label_remover, spell, tidy
 from .text_periods import Entry, read_text
 
 NEVER = Moment("number", math.inf)
@@ -112,7 +112,9 @@ def _agree(positions: list[Moment | None], meanings: list[Moment | None]) -> boo
 def _match_labels(
     source: Source, dates: pl.Series, entries: list[Entry], levels: dict[str, Moment]
 ) -> list[Moment | None]:
-    known: dict[Entry, Moment | None] = {None: None, NEVER: NEVER, ZERO: NEVER}
+    bare = label_remover([tidy(label) for label in levels])  # so that 51 finds "week 51"
+    known: dict[Entry, Moment | None] = {_plainly(bare(tidy(x))): at for x, at in levels.items()}
+    known |= {None: None, NEVER: NEVER, ZERO: NEVER}
     known |= {_plainly(tidy(label)): level for label, level in levels.items()}
     matched = []
     for label, entry in zip(keys(dates), map(_plainly, entries), strict=True):

@@ -13,7 +13,7 @@ from .._errors import PanelError, show
 from .calendars import Usage
 from .codes import Coded, recode
 from .columns import Columns, Source
-from .conversions import check_comparable
+from .conversions import as_text, check_comparable
 from .cycles import wrapped_cycle
 from .moments import NEVER, ZERO, keys, read_moments
 from .spans import Launch, partly_treated
@@ -74,7 +74,7 @@ class Calendar:
         check_comparable(columns, periods, dates, adoptions)
         place = _Placer(periods, narrow=pl.Float32 in (times.dtype, dates.dtype))
         adoptions = [None if moment is None else place.snap(moment) for moment in adoptions]
-        if periods[0].kind in ("date", "number"):
+        if periods[0].kind != "label":
             doubts += _calendar_doubts(
                 columns, labels, periods, period, dates, adoptions, usage, never
             )
@@ -174,13 +174,13 @@ def _calendar_doubts(
     usage: Usage,
     never: object,
 ) -> list[str | None]:
-    written = zip(keys(dates), dates.cast(pl.String, strict=False), adoptions, strict=True)
+    written = zip(keys(dates), as_text(dates), adoptions, strict=True)
     found = {key: Launch(text, m) for key, text, m in written if m is not None and m != NEVER}
     given = {key: t for key, t in period.numbers.items() if t != NO_VALUE}
     calendars = list(usage.calendars(given, {key: i for i, key in enumerate(found)}))
     row_order = [given[key] for key in keys(usage.row_order) if key in given]
     return [
-        wrapped_cycle(columns.time, labels, periods, [own for own, _ in calendars], row_order),
+        wrapped_cycle(columns, labels, periods, [own for own, _ in calendars], row_order),
         partly_treated(
             columns, labels, periods, list(found.values()), calendars, never is not None
         ),

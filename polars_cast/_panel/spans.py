@@ -16,6 +16,7 @@ from .conversions import is_year, packing
 from .spellings import DAY, SECOND, Moment
 
 _EPOCH = datetime(1970, 1, 1)
+_FAR_OFF = 7000 * 365 * DAY  # a code such as 9999-12-31, which cannot be rounded up
 _LAYOUTS = "%Y-%m-%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%Y/%m/%d"
 _UNITS = {"d": DAY, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND}
 
@@ -67,8 +68,8 @@ def partly_treated(
     if regular and (dates := _as_dates(source, launches, length)):
         treated, untreated = _rounded(dates, length, shift)
     else:
-        treated = f"{source.text}.replace({ {text: x.start for text, x in inside.items()} })"
-        untreated = f"{source.text}.replace({ {text: x.end for text, x in inside.items()} })"
+        treated = _replaced(source, launches, {text: x.start for text, x in inside.items()})
+        untreated = _replaced(source, launches, {text: x.end for text, x in inside.items()})
     examples = (f"{text} in {show(labels[x.period])}" for text, x in inside.items())
     return (
         f"{source} has {Offenders.of('value', len(inside), examples)} inside a period of "
@@ -109,8 +110,8 @@ def _scale(periods: list[Moment]) -> _Scale | None:
             )
 
         return _Scale(local, lambda at: str(_moment(at)).removesuffix(" 00:00:00"), _date_spans)
-    if periods[0].kind != "number":
-        return None
+    if periods[0].kind != "number":  # durations and times of day
+        return _Scale(lambda moment: moment.value, str, _even_spans)
     values = [period.value for period in periods]
     if all(map(is_year, values)):
         return _Scale(lambda moment: moment.value, "{:.12g}".format, _year_spans)
@@ -176,7 +177,7 @@ def _even_spans(clocks: list[float]) -> _Spans:
 
 def _as_dates(source: Source, launches: list[Launch], length: str) -> str | None:
     """Code that gives the launches as dates which can be rounded, if there is any."""
-    if any(launch.moment.offset is not None for launch in launches):
+    if any(moment.offset is not None or moment.value > _FAR_OFF for _, moment in launches):
         return None
     if isinstance(source.dtype, pl.Datetime):
         return source.code
@@ -188,6 +189,15 @@ def _as_dates(source: Source, launches: list[Launch], length: str) -> str | None
         if all(_parsed(text, layout) == moment.value for text, moment in launches):
             return f"{source.text}.str.to_date({layout!r}, strict=False)"
     return None
+
+
+def _replaced(source: Source, launches: list[Launch], changes: dict[str, str]) -> str:
+    """Code that changes some launches, each by name."""
+    if not isinstance(source.dtype, pl.Time | pl.Duration):
+        return f"{source.text}.replace({changes})"
+    dtype = "pl.Time" if source.dtype == pl.Time else "pl.Duration('ns')"
+    nanoseconds = {m.value: int(changes[text]) for text, m in launches if text in changes}
+    return f"{source.code}.cast({dtype}).cast(pl.Int64).replace({nanoseconds}).cast({dtype})"
 
 
 def _rounded(dates: str, length: str, shift: str) -> tuple[str, str]:
