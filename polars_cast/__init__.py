@@ -6,11 +6,11 @@ Importing this package adds `.cast_panel` to Polars' DataFrame and LazyFrame.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from . import _namespace  # noqa: F401
-from ._api import fit, infer
-from ._api_partitioned import fit_partitioned, infer_partitioned
-from ._errors import PanelError, PanelWarning
-from ._simulate import simulate
+from ._api import namespace  # noqa: F401
+from ._api.frames import fit, infer
+from ._api.partitioned import fit_partitioned, infer_partitioned
+from ._api.simulate import simulate
+from ._common.errors import PanelError, PanelWarning
 
 __all__ = [
     "Fit",
@@ -25,11 +25,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ._fit import Fit
+    from ._api.fit import Fit
     from ._partitioned.driver import PartitionedFit
 else:
     # These need NumPy and SciPy, which take longer to import than Polars does.
-    _ON_FIRST_USE = {"Fit": "._fit", "PartitionedFit": "._partitioned.driver"}
+    _ON_FIRST_USE = {"Fit": "._api.fit", "PartitionedFit": "._partitioned.driver"}
 
     def __getattr__(name):
         if name not in _ON_FIRST_USE:

@@ -8,7 +8,7 @@ from harness import NAMES, long  # noqa: F401 (the tests take `long` from here)
 from polars.testing import assert_frame_equal
 
 import polars_cast
-from polars_cast._schema import CELL_COLUMNS, PERIOD_COLUMNS
+from polars_cast._common.schema import CELL_COLUMNS, PERIOD_COLUMNS
 
 ADDED = [*CELL_COLUMNS, *PERIOD_COLUMNS]
 MODES = ["cast", "cast_hc3", "robust"]

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints, outer, ratio
-from .blocks import Block, Blocks
-from .sketch import Sketch
-from .svd import leading_svd
+from .blocks.arrays import Bools, Floats, Ints, outer, ratio
+from .blocks.block import Block, Blocks
+from .blocks.sketch import Sketch
+from .blocks.svd import leading_svd
 
 MOST_STEPS = 500
 _SETTLED = 1e-3  # a step that moves the fit by this share of the noise is the last

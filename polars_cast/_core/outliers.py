@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints, ratio
-from .blocks import Block, Blocks
+from .blocks.arrays import Bools, Floats, Ints, ratio
+from .blocks.block import Block, Blocks
 
 _GAP = 12
 _OCTAVES = 3  # how often it may double

@@ -1,1 +1,4 @@
-"""From a long frame to blocks of units and back. Every input rule is here, and no statistics."""
+"""From a long frame to blocks of units. Every input rule is here, and no statistics.
+
+It may import `_common`, and from the core only `blocks`.
+"""

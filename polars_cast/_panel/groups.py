@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Ints
-from .._errors import show
-from .columns import Source
-from .ids import Ids
+from .._common.errors import show
+from .._core.blocks.arrays import Ints
 from .reading import Rows
+from .values.columns import Source
+from .values.ids import Ids
 
 
 @dataclass(frozen=True)

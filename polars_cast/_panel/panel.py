@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Bools, Floats, Ints, slabs
-from .._core.blocks import Block, InMemory, block_slices
-from .._core.threads import thread_map
-from .._errors import MOST_EXAMPLES, Offenders, PanelError
-from .._options import Options
-from .codes import occurring, recode
-from .columns import Columns, Source
-from .ids import Ids
-from .periods import too_fine
+from .._common.errors import MOST_EXAMPLES, Offenders, PanelError
+from .._common.options import Options
+from .._core.blocks.arrays import Bools, Floats, Ints, slabs
+from .._core.blocks.block import Block, InMemory, block_slices
+from .._core.blocks.threads import thread_map
 from .reading import Reading, Rows
 from .roster import Roster
+from .time.periods import too_fine
 from .treatment import adoption_from_dates, adoption_from_flags
+from .values.codes import occurring, recode
+from .values.columns import Columns, Source
+from .values.ids import Ids
 
 MOST_CELLS = 2_000_000_000
 _CELLS_PER_ROW = 20  # past this, and past _FEW_CELLS, a panel is too sparse to be one

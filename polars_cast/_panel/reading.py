@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Bools, Floats, Ints
-from .._errors import MOST_EXAMPLES, Caller, Offenders, PanelError, show
-from .calendars import Usage
-from .codes import Coded, encode
-from .columns import Columns, Source
-from .ids import Ids
-from .numbers import DecimalMark, decimal_mark, to_floats, witnesses
-from .periods import NO_VALUE, Calendar, Lookup
+from .._common.errors import MOST_EXAMPLES, Caller, Offenders, PanelError, show
+from .._core.blocks.arrays import Bools, Floats, Ints
+from .time.calendars import Usage
+from .time.periods import NO_VALUE, Calendar, Lookup
 from .treatment import read_flags, some_unit_switches, treated_throughout
+from .values.codes import Coded, encode
+from .values.columns import Columns, Source
+from .values.ids import Ids
+from .values.numbers import DecimalMark, decimal_mark, to_floats, witnesses
 
 
 class Survey(NamedTuple):

@@ -6,8 +6,8 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Ints
-from .._core.blocks import Block, Blocks
+from .._core.blocks.arrays import Ints
+from .._core.blocks.block import Block, Blocks
 
 
 class Status(IntEnum):

@@ -6,15 +6,15 @@ from collections.abc import Hashable
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Floats, Ints
-from .._errors import Offenders, PanelError, show
-from .codes import Coded
-from .columns import Columns, Source
-from .conversions import packing
-from .ids import Ids
-from .moments import keys
-from .numbers import MISSING_WORDS
-from .periods import NO_VALUE, Calendar, Lookup
+from .._common.errors import Offenders, PanelError, show
+from .._core.blocks.arrays import Floats, Ints
+from .time.conversions import packing
+from .time.moments import keys
+from .time.periods import NO_VALUE, Calendar, Lookup
+from .values.codes import Coded
+from .values.columns import Columns, Source
+from .values.ids import Ids
+from .values.numbers import MISSING_WORDS
 
 _FLAGS = (
     dict.fromkeys(["0", "false", "f", "no", "n", "off", "control", "controls", "comparison"], 0)

@@ -5,29 +5,20 @@ import pickle
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from .._errors import PanelError
-from .._panel.columns import Columns, by_name
-from .._panel.ids import folded
+from .._common.errors import PanelError
 from .._panel.reading import no_rows
+from .._panel.values.columns import Columns, by_name
+from .._panel.values.ids import folded
 from .guard import sparing_earlier_result
 from .runner import Runner
-from .source import (
-    FAILURES,
-    ROW_GROUP,
-    copy_to_scratch,
-    count_rows,
-    fingerprint,
-    reading,
-    scan_files,
-    shareable,
-)
-from .workspace import Workspace
+from .source import FAILURES, count_rows, fingerprint, reading, scan_files, shareable, snapshot
+from .workspace import ROW_GROUP, Workspace
 
 MOST_BUCKETS = 4096
 _MOST_BUCKET_ROWS = 2**30  # on average; a bucket's rows are numbered in 31 bits
@@ -73,7 +64,7 @@ class _Split:
     folder: Path
     offsets: range
     bucket: pl.Expr
-    version: str
+    version: str = field(default_factory=lambda: pl.__version__)
 
     @staticmethod
     def of(columns: Columns, budget: int, space: Workspace, source: pl.LazyFrame) -> "_Split":
@@ -88,9 +79,7 @@ class _Split:
         ids = [
             folded(by_name(s.stored, schema), schema[s.stored]).alias(s.key) for s in columns.unit
         ]
-        return _Split(
-            space, space.attempt(), offsets, pl.struct(ids).hash() % count, pl.__version__
-        )
+        return _Split(space, space.attempt(), offsets, pl.struct(ids).hash() % count)
 
     def scatter(self, source: pl.LazyFrame, offset: int) -> list[tuple[int, Path]]:
         if pl.__version__ != self.version:
@@ -153,7 +142,7 @@ def _copy_and_share(
     plan_split: Callable[[pl.LazyFrame], _Split],
     runner: Runner,
 ) -> tuple[list[Bucket], int]:
-    copy = copy_to_scratch(source, space)
+    copy = snapshot(source, space)
     split = plan_split(scan_files([copy]))
     files = runner.total(partial(_copied_range, split, copy), split.offsets, "Bucketing")
     copy.unlink()

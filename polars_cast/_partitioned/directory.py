@@ -7,7 +7,7 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from .._errors import Offenders, PanelError, show
+from .._common.errors import Offenders, PanelError, show
 
 _RESULT_FILE = re.compile(r"cast-[0-9a-f]{32}-[0-9]{5}\.parquet")
 # What a file manager leaves in a folder that was only looked at.

@@ -10,21 +10,21 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Ints
+from .._common.errors import Caller, PanelError
+from .._common.options import Cluster, Options, Per, Scale, check_count
+from .._common.schema import added_names
+from .._core.blocks.arrays import Ints
+from .._core.blocks.threads import serial_blas
 from .._core.estimate import Estimate
 from .._core.outliers import Screen
-from .._core.threads import serial_blas
-from .._effects import Request, effects_table, summary_table
-from .._errors import Caller, PanelError
-from .._findings import estimate_or_explain, in_group, merge_notes, notes
-from .._options import Cluster, Options, Per, Scale, check_count
-from .._output import period_values
-from .._panel.codes import encode, occurring
-from .._panel.columns import Columns
 from .._panel.groups import Group, members
-from .._panel.periods import NO_VALUE
 from .._panel.reading import Reading, Survey
-from .._schema import added_names
+from .._panel.time.periods import NO_VALUE
+from .._panel.values.codes import encode, occurring
+from .._panel.values.columns import Columns
+from .._results.columns import period_values
+from .._results.notes import estimate_or_explain, in_group, merge_notes, notes
+from .._results.tables import Request, effects_table, summary_table
 from . import tasks
 from .bucketing import Bucket, write_buckets
 from .directory import result_files
@@ -62,10 +62,8 @@ class PartitionedFit:
         if per == "unit":
             raise PanelError('per="unit" needs the panel in memory: use `fit`, or group `cells()`.')
         self._check_open()
-        request, periods = (
-            Request(per, scale, simultaneous, seed),
-            self._plan.reading.calendar.labels,
-        )
+        request = Request(per, scale, simultaneous, seed)
+        periods = self._plan.reading.calendar.labels
         return effects_table(self._estimates[Group()], periods, self._plan.options, request)
 
     @serial_blas()
@@ -84,15 +82,13 @@ class PartitionedFit:
         """
         self._check_open()
         names, plan = added_names(self._schema, prefix), self._plan
-        predictors, weighted = {}, plan.reading.columns.weighted
+        answers, weighted = {}, plan.reading.columns.weighted
         for group, estimate in self._estimates.items():
             periods = period_values(estimate.cells, plan.options.level, weighted=weighted)
-            predictors[group] = tasks.Predictor(
-                estimate.filler, estimate.model, estimate.noise, periods
-            )
+            answers[group] = estimate.filler, estimate.predictor, estimate.noise, periods
         with plan.space.writing():
             plan.space.staging.mkdir(exist_ok=True)
-        write = partial(tasks.write_result, plan, predictors, names)
+        write = partial(tasks.write_result, plan, answers, names)
         self._runner.for_polars().total(write, self._buckets, "Writing")
         staged = result_files(plan.space.staging)
         if (n_rows := count_rows(scan_files(staged)) if staged else 0) != plan.n_rows:
@@ -110,7 +106,7 @@ class PartitionedFit:
 
 @contextmanager
 def open_fit(
-    source: pl.LazyFrame,
+    frame: pl.DataFrame | pl.LazyFrame,
     directory: str | os.PathLike[str],
     columns: Columns,
     options: Options,
@@ -119,7 +115,7 @@ def open_fit(
     progress: bool | None,
 ) -> Iterator[PartitionedFit]:
     check_count("memory_budget", memory_budget, 1, alternative=" (bytes)")
-    caller = Caller.here()
+    source, caller = frame.lazy(), Caller.here()
     with open_workspace(directory) as space:
         runner = Runner.of(executor, space.running, progress)
         buckets, n_rows = write_buckets(source, columns, memory_budget, space, runner.for_polars())

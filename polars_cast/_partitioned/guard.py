@@ -10,9 +10,9 @@ from pathlib import Path
 
 import polars as pl
 
-from .._errors import PanelError
+from .._common.errors import PanelError
 from .directory import result_files
-from .source import FAILURES, copy_to_scratch, scan_files
+from .source import FAILURES, scan_files, snapshot
 from .workspace import Workspace
 
 _DAY = 86_400 * 10**9  # nanoseconds
@@ -31,7 +31,7 @@ def sparing_earlier_result(source: pl.LazyFrame, space: Workspace) -> Iterator[N
     with space.unreadable(files):
         independent = _runs(source, space)
     if not independent:
-        copy_to_scratch(source, space).unlink()  # if it fails even now, that is the error to give
+        snapshot(source, space).unlink()  # if it fails even now, that is the error to give
         raise PanelError(
             f"The input is read from {space.directory}. Give another directory for the result."
         )
@@ -39,7 +39,7 @@ def sparing_earlier_result(source: pl.LazyFrame, space: Workspace) -> Iterator[N
 
 def _runs(source: pl.LazyFrame, space: Workspace) -> bool:
     try:
-        copy_to_scratch(source, space).unlink()
+        snapshot(source, space).unlink()
     except FAILURES:
         return False
     return True

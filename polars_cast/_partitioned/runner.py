@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from .._core.blocks import Summary, add_up
-from .._core.threads import serial_blas
-from .._errors import PanelError
-from .._options import Cluster
-from .._progress import progress_bar
+from .._common.errors import PanelError
+from .._common.options import Cluster
+from .._common.progress import progress_bar
+from .._core.blocks.block import Summary, add_up
+from .._core.blocks.threads import serial_blas
 
 Item = TypeVar("Item")
 

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import polars as pl
 
-from .._errors import PanelError
-from .workspace import Workspace, from_the_system
+from .._common.errors import PanelError
+from .workspace import ROW_GROUP, Workspace, from_the_system
 
 FAILURES = (Exception, pl.exceptions.PanicException)  # a panic is not an Exception
-ROW_GROUP = 2**15
 
 
 @contextmanager
@@ -47,7 +46,7 @@ def fingerprint(frame: pl.LazyFrame) -> int:
     return int(frame.select(total).collect(engine="streaming").item())
 
 
-def copy_to_scratch(source: pl.LazyFrame, space: Workspace) -> Path:
+def snapshot(source: pl.LazyFrame, space: Workspace) -> Path:
     """Run the query once, whatever it is, into a file that nothing else will change."""
     path = space.attempt()
     with space.writing(), reading():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.blocks import Block, InMemory, Summary, block_slices
+from .._core.blocks.block import Block, InMemory, Summary, block_slices
 from .runner import Runner
 
 Change = Callable[[Block], Block]

@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._core.arrays import Floats, Ints
-from .._core.blocks import InMemory
-from .._core.cells import TreatedCells
+from .._common.errors import PanelError
+from .._common.options import Options
+from .._core.blocks.arrays import Floats, Ints
+from .._core.blocks.block import InMemory
 from .._core.fill import Filler
-from .._core.model import Model
-from .._core.noise import Noise
+from .._core.inference.cells import TreatedCells
+from .._core.inference.noise import Noise
 from .._core.outliers import Screen
-from .._errors import PanelError
-from .._findings import UnitFindings, in_group
-from .._options import Options
-from .._output import Piece, assemble
-from .._panel.columns import Columns, pick
+from .._core.predictor import Predictor
 from .._panel.groups import Group, groups
 from .._panel.panel import Panel
 from .._panel.reading import Encoded, Reading, Survey
 from .._panel.roster import Roster
+from .._panel.values.columns import Columns, pick
+from .._results.columns import Piece, assemble
+from .._results.notes import UnitFindings, in_group
 from .bucketing import Bucket
 from .stored import load, save
 from .workspace import Workspace
@@ -90,23 +90,18 @@ def unit_findings(
     return UnitFindings.of(roster, roster.status(filled, rank), blocks, screen)
 
 
-class Predictor(NamedTuple):
-    """All of one group's estimate that a worker needs."""
-
-    filler: Filler | None
-    model: Model
-    noise: Noise
-    periods: Floats
+# All of one group's estimate that a worker needs, and its periods' columns.
+Answers = tuple[Filler | None, Predictor, Noise, Floats]
 
 
 def write_result(
-    plan: Plan, predictors: dict[Group, Predictor], names: list[str], bucket: Bucket
+    plan: Plan, answers: dict[Group, Answers], names: list[str], bucket: Bucket
 ) -> int:
     frame, pieces = bucket.read(), []
     for group, panel in plan.panels(frame):
-        filler, model, noise, periods = predictors[group]
+        filler, predictor, noise, periods = answers[group]
         blocks = panel.blocks if filler is None else panel.blocks.transform(filler)
-        cells = TreatedCells(model, noise, blocks)
+        cells = TreatedCells(predictor, noise, blocks)
         pieces.append(Piece.of(panel, cells, periods, plan.options.level))
     inputs = frame.drop(s.key for s in plan.reading.columns.sources if not s.plain)
     result, attempt = inputs.hstack(assemble(frame.height, pieces, names)), plan.space.attempt()

@@ -11,9 +11,10 @@ from uuid import uuid4
 import polars as pl
 from filelock import FileLock, Timeout
 
-from .._errors import PanelError, show
+from .._common.errors import PanelError, show
 from .directory import copy_access, let_owner_write, result_files, result_name
 
+ROW_GROUP = 2**15  # in scratch files
 _MARKER = result_name("0" * 32, 0)
 
 

@@ -1,4 +1,7 @@
-"""Altair charts of a fit. Each reduces its own data, so none grows with the panel."""
+"""Altair charts of a fit. Each reduces its own data, so none grows with the panel.
+
+It may import `_results` and all beneath.
+"""
 
 from importlib.util import find_spec
 

@@ -6,13 +6,13 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Bools, Floats, Ints, ratio, sum_by
-from .._core.blocks import Block
-from .._core.cells import Cells
-from .._core.critical import critical_value
-from .._errors import PanelError, counted
+from .._common.errors import PanelError, counted
+from .._core.blocks.arrays import Bools, Floats, Ints, ratio, sum_by
+from .._core.blocks.block import Block
+from .._core.inference.cells import Cells
+from .._core.inference.critical import critical_value
 from .._panel.roster import Status
-from .._study import Study
+from .._results.study import Study
 from . import style
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 80
@@ -69,15 +69,15 @@ class _Grid:
 
 
 def adoption(study: Study) -> alt.LayerChart:
-    panel, model = study.panel, study.estimate.model
+    panel, predictor = study.panel, study.estimate.predictor
     left_out, periods = study.status > Status.FILLED, np.arange(len(panel.periods))
     grid = _Grid.of(study, np.lexsort([panel.roster.adoption, left_out]), periods)
 
     def count(block: Block) -> Floats:
         used = np.broadcast_to(~left_out[block.unit], block.outcome.shape)
         treated, estimated = used & ~block.untreated(), np.zeros_like(used)
-        for j, units in model.cohorts(block):
-            estimated[:, units] = model.estimable[j, :, None] & treated[:, units]
+        for j, units in predictor.cohorts(block):
+            estimated[:, units] = predictor.estimable[j, :, None] & treated[:, units]
         states = used & ~treated, estimated, treated & ~estimated, ~used, np.isnan(block.outcome)
         return grid.sums(block.unit, periods, *states)
 
@@ -104,7 +104,7 @@ def heatmap(study: Study) -> alt.LayerChart:
     cells = study.estimate.cells.kept()
     units = np.sort(np.concatenate(cells.total(lambda found: [c.block.unit for c in found])))
     units = units[np.argsort(panel.roster.adoption[units], kind="stable")]
-    grid = _Grid.of(study, units, np.flatnonzero(study.estimate.model.estimable.any(0)))
+    grid = _Grid.of(study, units, np.flatnonzero(study.estimate.predictor.estimable.any(0)))
     critical = critical_value(study.options.level, noise.freedom)
 
     def pool(found: list[Cells]) -> Floats:

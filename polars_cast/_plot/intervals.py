@@ -4,7 +4,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from .._effects import STATISTICS
+from .._results.tables import STATISTICS
 from . import style
 
 _MOST_PANELS = 12

@@ -9,12 +9,12 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from .._core.arrays import Floats
-from .._core.blocks import Block, InMemory
-from .._core.critical import critical_value
-from .._errors import PanelError, show
+from .._common.errors import PanelError, show
+from .._core.blocks.arrays import Floats
+from .._core.blocks.block import Block, InMemory
+from .._core.inference.critical import critical_value
 from .._panel.roster import Status
-from .._study import Study
+from .._results.study import Study
 from . import style
 
 MOST_UNITS = 24
@@ -129,11 +129,11 @@ def _paths(study: Study, unit: int) -> Floats:
         return [block.take(found)] if len(found) else []
 
     estimate, rows = study.estimate, study.panel.grid[unit]
-    factors, (block,) = estimate.model.factors, estimate.blocks.total(pick)
+    predictor, (block,) = estimate.predictor, estimate.blocks.total(pick)
     paths = np.full((len(_FIELDS), len(rows)), np.nan)
     paths[0] = np.where(rows >= 0, study.panel.rows.outcome[rows], np.nan)
-    if (j := int(factors.starts.searchsorted(block.start[0], "right")) - 1) >= 0:
-        paths[1, : factors.starts[j]] = factors.fit(j, block.outcome)[:, 0]
+    if (j := int(predictor.starts.searchsorted(block.start[0], "right")) - 1) >= 0:
+        paths[1, : predictor.starts[j]] = predictor.fitted(j, block.outcome)[:, 0]
         if estimate.filler is not None:
             paths[1, ~estimate.filler.usable] = np.nan
     critical = critical_value(study.options.level, estimate.noise.freedom)

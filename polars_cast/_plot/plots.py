@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import altair as alt
 import polars as pl
 
-from .._core.threads import serial_blas
-from .._diagnostics import spectrum
-from .._errors import PanelError
-from .._options import ColumnList, Per, Scale, check_count
-from .._study import Study
+from .._common.errors import PanelError
+from .._common.options import ColumnList, Per, Scale, check_count
+from .._core.blocks.threads import serial_blas
+from .._results.diagnostics import spectrum
+from .._results.study import Study
 from . import grids, intervals, paths, scree, style
 
 

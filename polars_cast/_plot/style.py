@@ -12,7 +12,7 @@ from typing import Any, Literal
 import altair as alt
 import polars as pl
 
-from .._options import Options
+from .._common.options import Options
 
 MOST_ROWS = 5000  # Altair's own limit
 WIDTH, HEIGHT = 560, 280

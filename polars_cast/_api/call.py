@@ -1,0 +1,26 @@
+"""A public call's arguments, checked and sorted into columns and options."""
+
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from .._common.errors import Caller
+from .._common.options import Options
+from .._panel.values.columns import Columns
+from .._panel.values.frames import to_polars
+
+
+class Call(NamedTuple):
+    frame: pl.DataFrame | pl.LazyFrame
+    schema: pl.Schema
+    columns: Columns
+    options: Options
+    caller: Caller
+
+    @staticmethod
+    def of(arguments: dict[str, Any]) -> "Call":
+        """Takes the function's `locals()`, so that a new argument needs no passing on."""
+        options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
+        schema = (frame := to_polars(arguments["frame"])).collect_schema()
+        return Call(frame, schema, Columns.of(schema, arguments), options, Caller.here())

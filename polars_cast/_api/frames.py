@@ -1,0 +1,158 @@
+"""The public entry points. They import NumPy and the rest only when first called."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, overload
+
+import polars as pl
+
+from .._common.options import Column, ColumnList, Inference, Missing, Rank
+from .._common.schema import added_names
+from .._panel.values.columns import evaluate
+from .._panel.values.frames import ArrowTable, Frame
+from .call import Call
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+P = ParamSpec("P")
+_RESULT = "__cast_result"
+
+
+class _KeepsLaziness(Protocol[P]):
+    @overload
+    def __call__(self, frame: pl.LazyFrame, *a: P.args, **k: P.kwargs) -> pl.LazyFrame: ...
+    @overload
+    def __call__(self, frame: ArrowTable, *a: P.args, **k: P.kwargs) -> pl.DataFrame: ...
+
+
+def _keeps_laziness(function: Callable[Concatenate[Frame, P], Any]) -> _KeepsLaziness[P]:
+    """Gives type checkers both overloads from one signature."""
+    return cast("_KeepsLaziness[P]", function)
+
+
+@_keeps_laziness
+def infer(
+    frame: Frame,
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    rank: Rank = "auto",
+    level: float = 0.95,
+    inference: Inference = "cast",
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    over: ColumnList | None = None,
+    prefix: str = "",
+) -> pl.DataFrame | pl.LazyFrame:
+    """Add each treated row's counterfactual and effect, and each period's average and total.
+
+    Parameters
+    ----------
+    frame
+        A long panel, one row per unit and period. A LazyFrame stays lazy; a pandas frame or an
+        Arrow table comes back as a DataFrame.
+    unit
+        The column, or columns, that name a unit.
+    time, outcome
+        A column name or an expression.
+    treated_from
+        Each unit's first treated period. Null, or a value after the last period, means never.
+    treated
+        Instead of `treated_from`: true or 1 on treated rows.
+    weights
+        Weights for the population effect. They do not change the fit.
+    rank
+        The number of factors. "auto" takes the one that best forecasts the untreated units.
+    level
+        The intervals' confidence level.
+    inference
+        "cast" gives the paper's intervals, for the noise-free counterfactual, and "cast_hc3" their
+        small-sample form. "robust" gives intervals for the effect itself: use it to ask whether
+        treatment did anything. The point estimates are the same.
+    anticipation
+        How many periods before adoption to count as treated.
+    never_treated
+        A further value of `treated_from` that means never.
+    missing
+        For gaps among untreated cells: "fill" them, "drop" their units, or "raise".
+    over
+        Columns that split the frame into panels, each fitted apart.
+    prefix
+        Put before each added column's name.
+
+    Returns
+    -------
+    Every row and column of `frame` in order, and 15 Float64 columns: `counterfactual`, `ite`,
+    `atet` and `population_effect`, each with `_lower` and `_upper`, and the last three with `_se`.
+    A value that does not apply, or cannot be estimated, is null.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_cast
+    >>> panel = polars_cast.simulate(200, 20, effect=2.0, seed=1)
+    >>> result = panel.cast_panel.infer(
+    ...     unit="unit", time="period", outcome="outcome", treated_from="treated_from"
+    ... )
+    >>> round(result["ite"].mean())
+    2
+    """
+    table, schema, columns, options, caller = Call.of(locals())
+    names = added_names(schema, prefix)
+
+    def compute(data: pl.DataFrame) -> pl.DataFrame:
+        from .._results.columns import added_columns
+
+        return added_columns(data, columns, options, names, caller)
+
+    if isinstance(table, pl.DataFrame):
+        return table.hstack(compute(evaluate(table, columns.sources)))
+    # As one expression over whole columns, so that Polars pushes no filter or slice beneath it.
+    added = pl.struct(source.expr for source in columns.sources).map_batches(
+        lambda rows: compute(rows.struct.unnest()).to_struct(),
+        return_dtype=pl.Struct(dict.fromkeys(names, pl.Float64)),
+    )
+    return table.with_columns(added.alias(_RESULT)).unnest(_RESULT)
+
+
+def fit(
+    frame: Frame,
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    rank: Rank = "auto",
+    level: float = 0.95,
+    inference: Inference = "cast",
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+) -> "Fit":
+    """Fit a panel once, to ask it for effects, checks and charts.
+
+    The arguments are those of `infer`. A LazyFrame is collected.
+
+    Examples
+    --------
+    >>> import polars_cast
+    >>> panel = polars_cast.simulate(200, 20, rank=2, effect=2.0, seed=1)
+    >>> fit = panel.cast_panel.fit(
+    ...     unit="unit", time="period", outcome="outcome", treated_from="treated_from",
+    ...     inference="robust",
+    ... )
+    >>> fit.rank
+    2
+    >>> fit.effects("event_time").columns
+    ['event_time', 'n_cells', 'effect', 'se', 'lower', 'upper', 'p_value']
+    """
+    from .fit import fit_frame
+
+    return fit_frame(Call.of(locals()))

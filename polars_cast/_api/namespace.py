@@ -1,0 +1,32 @@
+"""`.cast_panel` on Polars frames. It only forwards to the typed functions."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import polars as pl
+
+from . import frames, partitioned
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    # `wraps` gives notebooks the function's own signature and help.
+    @wraps(function)
+    def method(self: "CastPanel", *args: Any, **kwargs: Any) -> Any:
+        return function(self._frame, *args, **kwargs)
+
+    return method
+
+
+@pl.api.register_dataframe_namespace("cast_panel")
+@pl.api.register_lazyframe_namespace("cast_panel")
+class CastPanel:
+    """Effects of a staggered rollout, from this frame as a long panel."""
+
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self._frame = frame
+
+    infer = _method(frames.infer)
+    fit = _method(frames.fit)
+    infer_partitioned = _method(partitioned.infer_partitioned)
+    fit_partitioned = _method(partitioned.fit_partitioned)

@@ -1,0 +1,109 @@
+"""The public entry points for panels larger than memory."""
+
+import os
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from .._common.options import Cluster, Column, ColumnList, Inference, Missing, Rank
+from .._common.schema import added_names
+from .._panel.values.frames import Frame
+from .call import Call
+
+if TYPE_CHECKING:
+    from .._partitioned.driver import PartitionedFit
+
+
+def infer_partitioned(
+    frame: Frame,
+    directory: str | os.PathLike[str],
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    rank: Rank = "auto",
+    level: float = 0.95,
+    inference: Inference = "cast",
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    over: ColumnList | None = None,
+    prefix: str = "",
+    executor: Executor | Cluster | None = None,
+    memory_budget: int = 2**30,
+    progress: bool | None = None,
+) -> pl.LazyFrame:
+    """`infer` for a panel larger than memory. It runs at once, and writes its result as Parquet.
+
+    Parameters
+    ----------
+    directory
+        Where the result goes: new, empty, or holding only an earlier result, which is replaced.
+        The input must not be read from it. Scratch files lie beside it while the call runs.
+    executor
+        A `concurrent.futures.Executor` or a Dask client, whose workers all see the directory's
+        parent at the same path. By default the work is done in this process.
+    memory_budget
+        Bytes that one task may use. It sets the number of buckets.
+    progress
+        Whether to show progress bars. By default, only in a terminal or a notebook.
+
+    The other arguments are those of `infer`.
+
+    Returns
+    -------
+    A scan of the result: every input row and column, and `infer`'s. Row order is not kept.
+    """
+    from .._partitioned.driver import open_fit
+
+    table, schema, columns, options, _ = Call.of(locals())
+    added_names(schema, prefix)  # a taken name should fail before the long work, not after
+    with open_fit(table, directory, columns, options, executor, memory_budget, progress) as fit:
+        return fit.cells(prefix=prefix)
+
+
+def fit_partitioned(
+    frame: Frame,
+    directory: str | os.PathLike[str],
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    rank: Rank = "auto",
+    level: float = 0.95,
+    inference: Inference = "cast",
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    executor: Executor | Cluster | None = None,
+    memory_budget: int = 2**30,
+    progress: bool | None = None,
+) -> AbstractContextManager["PartitionedFit"]:
+    """`fit` for a panel larger than memory, as a context manager that removes its scratch files.
+
+    The arguments are those of `infer_partitioned`. Only `cells()` writes to `directory`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import polars_cast
+    >>> panel = polars_cast.simulate(200, 20, effect=2.0, seed=1).lazy()
+    >>> with tempfile.TemporaryDirectory() as folder, panel.cast_panel.fit_partitioned(
+    ...     f"{folder}/result",
+    ...     unit="unit", time="period", outcome="outcome", treated_from="treated_from",
+    ... ) as fit:
+    ...     round(fit.effects("overall")["effect"].item())
+    2
+    """
+    from .._partitioned.driver import open_fit
+
+    table, _, columns, options, _ = Call.of(locals())
+    return open_fit(table, directory, columns, options, executor, memory_budget, progress)

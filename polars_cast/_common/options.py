@@ -1,0 +1,78 @@
+"""The arguments that say how to estimate, checked once."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, Protocol, TypeAlias, get_args
+
+import polars as pl
+
+from .errors import PanelError, show
+
+Column: TypeAlias = str | pl.Expr
+ColumnList: TypeAlias = Column | Sequence[Column]
+Rank: TypeAlias = int | Literal["auto"]
+Inference: TypeAlias = Literal["cast", "cast_hc3", "robust"]
+Missing: TypeAlias = Literal["fill", "drop", "raise"]
+Per: TypeAlias = Literal["period", "event_time", "cohort", "unit", "overall"]
+Scale: TypeAlias = Literal["mean", "weighted_mean", "total"]
+
+
+class Cluster(Protocol):
+    """A Dask client."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+@dataclass(frozen=True)
+class Options:
+    rank: Rank
+    level: float
+    inference: Inference
+    anticipation: int
+    never_treated: object
+    missing: Missing
+
+    def __post_init__(self) -> None:
+        if self.rank != "auto":
+            check_count("rank", self.rank, 1, alternative=' or "auto"')
+        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+            raise PanelError(
+                f"`level` must lie between 0 and 1, such as 0.95; got {show(self.level)}."
+            )
+        check_choice("inference", self.inference, Inference)
+        check_count("anticipation", self.anticipation, 0)
+        check_choice("missing", self.missing, Missing)
+        if not _is_code(self.never_treated):
+            raise PanelError(
+                "`never_treated` takes one value: a number, a date or text. Null means never as it "
+                "is. For several codes, make them null: "
+                "treated_from=pl.col(...).replace([...], None)."
+            )
+
+    @property
+    def fixed_rank(self) -> int | None:
+        return None if self.rank == "auto" else int(self.rank)
+
+
+def _is_code(value: object) -> bool:
+    try:
+        dtype = pl.Series([value]).dtype
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return not dtype.is_nested() and dtype not in (pl.Boolean, pl.Object)
+
+
+def check_choice(name: str, value: object, choices: object) -> None:
+    """`choices` is a Literal type."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        listed = ", ".join(f'"{choice}"' for choice in get_args(choices))
+        raise PanelError(f"`{name}` must be one of {listed}; got {show(value)}.")
+
+
+def check_count(name: str, value: object, least: int, alternative: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise PanelError(
+            f"`{name}` must be an integer of at least {least}{alternative}; got {show(value)}."
+        )

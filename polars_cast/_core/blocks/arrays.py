@@ -1,0 +1,69 @@
+"""Array types, and the small array operations that several kernels share."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
+
+MOST_NUMBERS = 200_000_000  # in any array that is not bounded by the size of the panel
+_SLAB_ELEMENTS = 2**21
+_SINGULAR = 1e-11
+_LEVERAGE_MARGIN = 1e-8
+
+
+class TooLargeError(Exception):
+    """Raised in place of an allocation that is too large."""
+
+
+def check_size(numbers: int) -> None:
+    if numbers > MOST_NUMBERS:
+        raise TooLargeError
+
+
+def slabs(length: int, width: int) -> Iterator[slice]:
+    """Cut `length` items of `width` elements each into pieces of bounded memory."""
+    step = max(1, _SLAB_ELEMENTS // max(1, width))
+    return (slice(low, min(low + step, length)) for low in range(0, length, step))
+
+
+def outer(x: Floats) -> Floats:
+    """Each column's outer product with itself, flattened: (..., r, n) → (..., r², n)."""
+    *batch, rank, n = x.shape
+    return (x[..., :, None, :] * x[..., None, :, :]).reshape(*batch, rank * rank, n)
+
+
+def quadratic(matrices: Floats, x: Floats) -> Floats:
+    """xᵀ M x for every matrix (m, r, r) and every column (r, n) → (m, n)."""
+    return matrices.reshape(len(matrices), -1) @ outer(x)
+
+
+def invert_grams(grams: Floats, unused: Bools) -> tuple[Floats, Bools]:
+    """Invert Gram matrices (..., r, r) of rows of an orthonormal basis, and say which could be.
+
+    Components marked `unused` (..., r) are all zeros, and do not make a matrix singular.
+    """
+    values, vectors = np.linalg.eigh(grams + unused[..., None] * np.eye(grams.shape[-1]))
+    regular = values[..., 0] > _SINGULAR
+    reciprocal = regular[..., None] / np.maximum(values, _SINGULAR)
+    return (vectors * reciprocal[..., None, :]) @ vectors.mT, regular
+
+
+def complement(leverage: Floats) -> Floats:
+    """1 − h, kept above zero: a point of leverage 1 has no residual to scale up."""
+    return np.maximum(1.0 - leverage, _LEVERAGE_MARGIN)
+
+
+def ratio(top: Floats | Ints, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
+    """top / bottom, or `otherwise` where the bottom is zero."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    np.divide(top, bottom, out=out, where=bottom != 0)
+    return out
+
+
+def sum_by(labels: Ints, values: Floats, size: int) -> Floats:
+    """Sum `values` by their labels 0 … size − 1."""
+    return np.bincount(labels, values, size).astype(np.float64, copy=False)

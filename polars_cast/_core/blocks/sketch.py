@@ -1,0 +1,78 @@
+"""Each cohort's untreated outcomes, compressed without loss to about as many rows as periods.
+
+A cohort's matrix Y can be replaced by any R with RᵀR = YᵀY in every sum of squares and products.
+R comes from QR, since forming YᵀY would square the condition number: with a level 10⁷ times the
+noise, nothing of the noise would be left.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .arrays import Floats, Ints
+from .block import Block
+
+_FEW_UNITS = 64  # not worth compressing
+_PANEL_WIDTH = 32
+
+
+def compress(columns: Floats, slack: float = 2.0) -> Floats:
+    """(a, n) → (a, m) with the same product with its own transpose; m = a if n is well above it."""
+    periods, units = columns.shape
+    if units <= max(slack * periods, _FEW_UNITS):
+        return columns
+    # LAPACK's recursive QR is over twice as fast as the usual one on so thin a matrix.
+    factored: Floats = lapack.dgeqrt(min(periods, _PANEL_WIDTH), columns.T)[0]
+    return np.tril(factored[:periods].T)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    cohorts: dict[int, Floats]  # a → (a, m)
+    sizes: Ints  # (T + 1,) units by their count of untreated periods
+
+    @staticmethod
+    def of(block: Block) -> "Sketch":
+        sizes = np.bincount(block.start, minlength=len(block.outcome) + 1)
+        starts = np.flatnonzero(sizes[1:]) + 1
+        cohorts = {
+            int(starts[j]): compress(block.outcome[: starts[j], units])
+            for j, units in block.cohorts(starts)
+        }
+        return Sketch(cohorts, sizes)
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        cohorts = self.cohorts | other.cohorts
+        for start in self.cohorts.keys() & other.cohorts.keys():
+            cohorts[start] = compress(np.hstack([self.cohorts[start], other.cohorts[start]]), 4.0)
+        return Sketch(cohorts, self.sizes + other.sizes)
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.sizes) - 1
+
+    @property
+    def controls(self) -> Ints:
+        """(T,) units still untreated in each period."""
+        return np.cumsum(self.sizes[::-1])[::-1][1:]
+
+    def rectangles(self, rank: int) -> Ints:
+        """The distinct starts a whose rectangle has more than `rank` periods and units."""
+        starts = np.flatnonzero(self.sizes)
+        starts = starts[starts > rank]
+        return starts[self.controls[starts - 1] > rank]
+
+    def largest_rectangle(self) -> int:
+        """The count of periods in the untreated rectangle with the most cells."""
+        return int(np.argmax(self.controls * np.arange(1, self.n_periods + 1))) + 1
+
+    def as_block(self) -> Block:
+        """The compressed rows as stand-in units, for kernels that are sums of products."""
+        parts = [compress(self.cohorts[start], 1.5) for start in sorted(self.cohorts)]
+        start = np.repeat(sorted(self.cohorts), [part.shape[1] for part in parts])
+        outcome = np.zeros((self.n_periods, len(start)))
+        for part in parts:
+            first = start.searchsorted(len(part))
+            outcome[: len(part), first : first + part.shape[1]] = part
+        return Block(outcome, start, np.arange(len(start)))

@@ -1,0 +1,1 @@
+"""The paper's estimator. Start at `method`; the rest are its steps and its tuning."""

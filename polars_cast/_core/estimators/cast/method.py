@@ -1,0 +1,114 @@
+"""StaggeredConf, the paper's Algorithm 3, from top to bottom.
+
+The paper cuts a staggered panel into four-block problems (11), one for each cohort and run of
+periods with the same controls. Those share their left and upper blocks, so each is decomposed once.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
+from ...blocks.block import Blocks
+from ...blocks.sketch import Sketch
+from ...estimate import Estimate, UnfittableError
+from ...fill import Filler, cells_by_history
+from ...inference.noise import Noise
+from ...inference.robust import RobustNoise
+from .imputation import Imputation
+from .intervals import PaperNoise
+from .quality import cohort_quality
+from .rank import CELLS_TO_SPARE, HIGHEST_RANK, choose_rank, passed_over
+from .sizes import ResidualSizes
+from .subspaces import Factors
+
+
+@dataclass(frozen=True)
+class Cast(Estimate):
+    predictor: Imputation
+    forecast_errors: Floats | None  # by rank, if the rank was chosen
+
+    @classmethod
+    def of(cls, blocks: Blocks, rank: int | None, inference: str, *, gaps: bool) -> Self:
+        errors = None
+        if rank is None:
+            rank, errors, (blocks, sketch, filler) = _search(blocks, gaps)
+        else:
+            blocks, sketch, filler = _complete(blocks, rank, gaps)
+        # FourBlockEst, Algorithm 1. Steps 1 and 2: estimate the subspaces, and denoise.
+        factors = Factors.of(rows := sketch.as_block(), _rectangles(sketch, rank), rank)
+        # Step 3: impute the treated block.
+        model = Imputation.of(factors, rows, sketch.controls)
+        if gaps:
+            model = model.without_filled_controls(blocks)
+        if not model.estimable.any():
+            enough = (model.controls[model.treated_periods(0)] > rank).any()
+            raise UnfittableError("singular" if enough else "controls", rank)
+        # FourBlockConf, Algorithm 2: residuals, and from them the variances.
+        noise = _noise(model, blocks, sketch, inference)
+        return cls(blocks, sketch, filler, rank, model, noise, errors)
+
+    def refit(self, blocks: Blocks, inference: str, *, gaps: bool) -> Self:
+        return self.of(blocks, self.rank, inference, gaps=gaps)
+
+    def with_inference(self, inference: str) -> Self:
+        return replace(self, noise=_noise(self.predictor, self.blocks, self.sketch, inference))
+
+    def quality(self) -> dict[str, Floats]:
+        return cohort_quality(self.predictor, self.blocks, self.sketch)
+
+    def spectrum(self) -> tuple[Floats, Floats]:
+        rows, periods = self.sketch.as_block(), self.sketch.largest_rectangle()
+        values = np.linalg.svdvals(rows.outcome[:periods, rows.start >= periods])
+        errors = self.forecast_errors
+        return values, choose_rank(self.sketch)[1] if errors is None else errors
+
+    def better_rank(self) -> tuple[int, float] | None:
+        errors = self.forecast_errors
+        return None if errors is None else passed_over(self.sketch, self.rank, len(errors))
+
+
+_Completed = tuple[Blocks, Sketch, Filler | None]
+
+
+def _complete(blocks: Blocks, rank: int, gaps: bool) -> _Completed:
+    filler = Filler.of(blocks, rank) if gaps else None
+    filled = blocks if filler is None else blocks.transform(filler)
+    sketch = filled.total(Sketch.of)
+    _rectangles(sketch, rank)
+    return filled, sketch, filler
+
+
+def _search(blocks: Blocks, gaps: bool) -> tuple[int, Floats, _Completed]:
+    """Filling needs a rank, and choosing one needs a full panel.
+
+    Filled cells flatter a rank that is too high, so take the lowest whose fill asks for no more.
+    """
+    if not gaps:
+        completed = _complete(blocks, 1, gaps)
+        return *choose_rank(completed[1]), completed
+    lost = blocks.total(cells_by_history)[2:].cumsum()  # at rank 2, 3, …
+    affordable = 1 + int(np.count_nonzero(lost <= CELLS_TO_SPARE * lost.max(initial=0)))
+    ceiling = min(HIGHEST_RANK, affordable)
+    for rank in range(1, ceiling + 1):
+        completed = _complete(blocks, rank, gaps)
+        wanted, errors = choose_rank(completed[1], ceiling)
+        if wanted <= rank:
+            break
+    return rank, errors, completed
+
+
+def _rectangles(sketch: Sketch, rank: int) -> Ints:
+    starts = sketch.rectangles(rank)
+    if len(starts) < 2:
+        raise UnfittableError("controls" if sketch.sizes[rank + 1 : -1].any() else "history", rank)
+    if len(starts) * sketch.n_periods * rank**2 > MOST_NUMBERS:
+        raise UnfittableError("size", rank)
+    return starts
+
+
+def _noise(model: Imputation, blocks: Blocks, sketch: Sketch, inference: str) -> Noise:
+    if inference != "robust":
+        return PaperNoise(model, blocks, hc3=inference == "cast_hc3")
+    return RobustNoise(model, ResidualSizes(model, blocks), blocks, sketch.sizes[model.starts])

@@ -1,0 +1,66 @@
+"""What cells and contrasts need to know of an inference mode.
+
+An estimate's error has two parts. The controls' part is Σ_k P[i, k] · error[k, t]. The unit's own
+part is a mixture of independent sources. A mode says what those errors and sources are.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..blocks.arrays import Floats, Ints
+from ..blocks.block import Block, Blocks
+
+
+class Sources(NamedTuple):
+    """One cohort's own errors: own[t, i] = Σ_s mixture[t, s] scale[s, i] ξ[s, i].
+
+    A mixture too large to write out comes in factors, as rows[t] @ bases[which[t]].
+    """
+
+    scale: Floats  # (S, n)
+    rows: Floats  # (P, r); without `bases`, the mixture itself
+    which: Ints = np.arange(0)  # (P,) ascending
+    bases: Floats | None = None  # (B, r, S)
+
+    def mix(self, weights: "csr_array[np.float64]") -> Floats:
+        """weights @ mixture"""
+        if self.bases is None:
+            return np.asarray(weights @ self.rows)
+        slots = np.zeros((len(self.rows), *self.bases.shape[:2]))
+        slots[np.arange(len(slots)), self.which] = self.rows
+        mixed = np.asarray(weights @ slots.reshape(len(slots), -1), dtype=np.float64)
+        return mixed @ self.bases.reshape(-1, len(self.scale))
+
+
+class BlockNoise(Protocol):
+    """A mode's view of one block. P counts cohort j's treated periods."""
+
+    scores: Floats  # (K, r, n) rows of U^a
+    shared: Floats  # (T, n) the controls' errors, where own source s is that same cell's noise
+
+    def own_variance(self, j: int, units: slice) -> Floats:
+        """(P, n) variance of the own part of each cell."""
+
+    def own_sources(self, j: int, units: slice) -> Sources: ...
+
+    def control_errors(
+        self, families: Sequence[tuple[Ints, Ints]]
+    ) -> Iterator[tuple[Floats, Floats | float]]:
+        """U^a[k] · error[k, t] for each family's m (cohort, period) pairs.
+
+        It comes as two factors, (m r, n) and (n,), to save multiplying them out.
+        """
+
+
+class Noise(Protocol):
+    middle: Floats  # (K, T, r, r) the controls' part of a cell's variance is U^a[i] middle U^a[i]ᵀ
+    freedom: Floats  # (T,) degrees of freedom; infinite for normal intervals
+    pooled: bool  # whether a control's errors are summed over periods before they are squared
+
+    def of(self, block: Block) -> BlockNoise: ...
+
+    def across_periods(self, blocks: Blocks) -> Self:
+        """The same mode, ready to give `own_sources`."""

@@ -1,0 +1,209 @@
+"""`robust` inference: errors measured by forecasting the controls as if they were treated.
+
+With e[k, t] = Y[k, t] − U^a[k] · slope[a, t] and h[k] the leverage of control k,
+
+    variance[i, t] = size[i] · scale[a, t] + Σ_k (P[i, k] e[k, t] / (1 − h[k]))²
+
+These errors are at the treated cells' own horizon, so they carry drift, autocorrelation and
+omitted factors. `scale` matches e² to what the sizes predict of it, (1 − 2h) size + Σ P² size.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from ..blocks.arrays import Bools, Floats, Ints, check_size, complement, outer, quadratic, ratio
+from ..blocks.block import Block, Blocks
+from ..predictor import Predictor, Projection
+from .correlation import root_from_errors, root_from_products
+from .noise import Sources
+
+# Pseudo-observations to try: from trusting each unit's own past to treating all units alike.
+_PRIORS = np.geomspace(0.01, 1000, 11)
+# The (cohort, period) pairs that judge them: fewer will do when each has very many controls.
+_PROBES = 6, 24
+_PROBED_CELLS = 100_000
+_MOST_PRODUCTS = 2**23  # pairs of treated periods
+
+
+class Sizes(Protocol):
+    """An estimator's measure of how noisy each unit is before a, where the average is 1."""
+
+    spread: Floats  # (K, T, r, r) Σ_k P[i, k]² size[k] = U[i] spread U[i]ᵀ
+    full_freedom: Floats  # (K,) degrees of freedom of a unit without gaps
+
+    def measure(self, block: Block) -> tuple[Projection, Floats, Floats]:
+        """Also each unit's size (K, n) before shrinkage, and its degrees of freedom (K, n)."""
+
+    def gap_cost(self, j: int, observed: Bools) -> Floats:
+        """(n,) the factor by which gaps (a, n) in its past raise a unit's forecast variance."""
+
+
+class RobustNoise:
+    pooled = True
+
+    def __init__(self, predictor: Predictor, sizes: Sizes, blocks: Blocks, units: Ints) -> None:
+        self.predictor, self.sizes = predictor, sizes
+        self.members = np.cumsum(units[::-1])[::-1]  # (K,) units in each rectangle
+        self.freedom = np.maximum(predictor.controls - predictor.terms, 1).astype(np.float64)
+        self.prior = _best_prior(predictor, sizes, blocks, units)
+        squares, count, middle = blocks.total(partial(_moments, self))
+        self.scale = ratio(squares, count)  # (K, T)
+        self.middle = predictor.sandwich(middle)
+        self.roots: list[Floats] = []  # per cohort (P, S): root rootᵀ is a unit's covariance
+
+    def of(self, block: Block) -> "_Forecasts":
+        return _Forecasts(self, block)
+
+    def across_periods(self, blocks: Blocks) -> "RobustNoise":
+        ready, predictor = copy(self), self.predictor
+        starts = predictor.starts
+        spans, controls = predictor.horizon - starts[:-1], self.members[1:]
+        # Few controls over many periods: their errors are far smaller than the products of those.
+        long = (spans > controls) & (spans @ spans > _MOST_PRODUCTS)
+        directions = np.minimum(spans, np.where(long, np.cumsum(controls[::-1])[::-1], spans))
+        check_size(int(spans @ directions))
+        ready.roots = []
+        for j, found in enumerate(blocks.total(partial(_products, self, long))):
+            root = (
+                root_from_errors(np.concatenate(found, axis=2), starts[j + 1 : -1] - starts[j])
+                if long[j]
+                else root_from_products(*found)
+            )
+            ready.roots.append(root * np.sqrt(self.scale[j, predictor.treated_periods(j), None]))
+        return ready
+
+
+class _Forecasts:
+    shared = np.zeros((0, 0))  # no cell serves both ways
+
+    def __init__(self, noise: RobustNoise, block: Block) -> None:
+        self._noise, self._predictor, self._block = noise, noise.predictor, block
+        self._seen, raw, self._freedom = noise.sizes.measure(block)
+        self.scores = self._seen.scores
+        self._size = shrink(raw, 1.0, self._freedom, noise.prior)  # (K, n)
+
+    def own_variance(self, j: int, units: slice) -> Floats:
+        scale = self._noise.scale[j, self._predictor.treated_periods(j), None]
+        return scale * self._own_size(j, units)
+
+    def own_sources(self, j: int, units: slice) -> Sources:
+        root, scale = self._noise.roots[j], np.sqrt(self._own_size(j, units))
+        return Sources(np.broadcast_to(scale, (root.shape[1], len(scale))), root)
+
+    def control_errors(
+        self, families: Sequence[tuple[Ints, Ints]]
+    ) -> Iterator[tuple[Floats, float]]:
+        predictor, n = self._predictor, len(self._block.start)
+        spans = predictor.horizon - predictor.starts
+        offsets = np.cumsum(spans) - spans
+        left_out = np.zeros((spans.sum(), n))  # e / (1 − h), cohort after cohort
+        for j, units, errors, leverage in self.errors():
+            left_out[offsets[j] : offsets[j] + len(errors), units] = errors / complement(leverage)
+        for cohorts, periods in families:
+            products = self.scores[cohorts]
+            products *= left_out[offsets[cohorts] + periods - predictor.starts[cohorts], None]
+            yield products.reshape(-1, n), 1.0
+
+    def errors(self) -> Iterator[tuple[int, slice, Floats, Floats]]:
+        """Per cohort: the block's controls, and their e and h (P, m), 0 where not observed."""
+        predictor, block = self._predictor, self._block
+        for j, start in enumerate(predictor.starts[:-1]):
+            units = slice(int(block.start.searchsorted(start, "right")), None)
+            periods = slice(start, min(predictor.horizon, block.start[-1]))
+            if periods.start >= periods.stop:
+                return
+            scores, observed = self.scores[j, :, units], self._seen.observed[periods, units]
+            errors = block.outcome[periods, units] - predictor.slope[j, periods] @ scores
+            leverage = quadratic(predictor.inverse[j, periods], scores)
+            yield j, units, np.where(observed, errors, 0.0), leverage
+
+    def standardised(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
+        """Per cohort: the controls, and (P, m) their e / (1 − h), squared z, and weight."""
+        noise = self._noise
+        for j, units, errors, leverage in self.errors():
+            start = self._predictor.starts[j]
+            periods = slice(start, start + len(errors))
+            inverse, full = self._predictor.inverse[j, periods], noise.sizes.full_freedom[j]
+            spread = shrink(noise.sizes.spread[j, periods], inverse, full, noise.prior)
+            others = quadratic(spread, self.scores[j, :, units])
+            expected = _expected_square(self._size[j, units], leverage, others)
+            # Filled pre-periods make a control's forecast less of a forecast, so it counts less.
+            weight = self._seen.observed[periods, units] * (self._freedom[j, units] / full + 1e-6)
+            yield j, units, errors / complement(leverage), errors**2 / expected, weight
+
+    def _own_size(self, j: int, units: slice) -> Floats:
+        size: Floats = self._size[j, units]
+        if self._block.filled is None:
+            return size
+        observed = self._seen.observed[: self._predictor.starts[j], units]
+        return size * self._noise.sizes.gap_cost(j, observed)
+
+
+def shrink(size: Floats, target: Floats | float, freedom: Floats, prior: Floats | float) -> Floats:
+    """Average `size` with `prior` pseudo-observations of `target`."""
+    return size + (target - size) * (prior / (prior + freedom))
+
+
+def _expected_square(size: Floats, leverage: Floats, others: Floats) -> Floats:
+    """E e² up to scale. The floor is the control's own share of it, which `others` includes."""
+    return np.maximum((1 - 2 * leverage) * size + others, complement(leverage) ** 2 * size)
+
+
+def _best_prior(predictor: Predictor, sizes: Sizes, blocks: Blocks, cohort_sizes: Ints) -> float:
+    """The shrinkage under which sizes best predict the controls' squared forecast errors."""
+    cells = np.cumsum(predictor.estimable * cohort_sizes[:, None])
+    count = np.clip(_PROBED_CELLS // predictor.controls[predictor.estimable.any(0)].min(), *_PROBES)
+    probes = np.unique(cells.searchsorted((np.arange(count) + 0.5) / count * cells[-1]))
+    cohorts, periods = np.unravel_index(probes, predictor.estimable.shape)
+    logs, squares = blocks.total(partial(_likelihood_terms, predictor, sizes, cohorts, periods))
+    # The normal likelihood, with each probe's scale profiled out.
+    loss = logs + predictor.controls[periods] * np.log(squares + np.finfo(np.float64).tiny)
+    return float(_PRIORS[np.argmin(loss.sum(1))])
+
+
+def _likelihood_terms(
+    predictor: Predictor, sizes: Sizes, cohorts: Ints, periods: Ints, block: Block
+) -> tuple[Floats, Floats]:
+    (seen, raw, freedom), full, priors = sizes.measure(block), sizes.full_freedom, _PRIORS[:, None]
+    logs, squares = np.zeros((2, len(_PRIORS), len(cohorts)))
+    for probe, (j, t) in enumerate(zip(cohorts, periods, strict=True)):
+        units = np.flatnonzero(seen.observed[t])
+        scores = seen.scores[j][:, units]
+        errors = block.outcome[t, units] - predictor.slope[j, t] @ scores
+        both = np.stack([predictor.inverse[j, t], sizes.spread[j, t]])
+        leverage, others = quadratic(both, scores)
+        size = shrink(raw[j, units], 1.0, freedom[j, units], priors)  # (priors, m)
+        expected = _expected_square(size, leverage, shrink(others, leverage, full[j], priors))
+        logs[:, probe], squares[:, probe] = np.log(expected).sum(1), 1 / expected @ errors**2
+    return logs, squares
+
+
+def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:
+    predictor, forecasts = noise.predictor, noise.of(block)
+    squares, count = np.zeros((2, *predictor.estimable.shape))
+    middle = np.zeros_like(predictor.inverse)
+    for j, units, left_out, z_squared, weight in forecasts.standardised():
+        periods = slice(predictor.starts[j], predictor.starts[j] + len(weight))
+        squares[j, periods] = np.einsum("tk,tk->t", z_squared, weight)
+        count[j, periods] = weight.sum(1)
+        sums = left_out**2 @ outer(forecasts.scores[j, :, units]).T
+        middle[j, periods] = sums.reshape(-1, *middle.shape[2:])
+    return squares, count, middle
+
+
+def _products(noise: RobustNoise, long: Bools, block: Block) -> tuple[Floats | list[Floats], ...]:
+    """Per cohort (2, P, P) z zᵀ and w wᵀ; or for a `long` one, a list of z and w (2, P, m)."""
+    spans = noise.predictor.horizon - noise.predictor.starts[:-1]
+    sums: list[Floats | list[Floats]] = [
+        [] if kept else np.zeros((2, span, span)) for kept, span in zip(long, spans, strict=True)
+    ]
+    for j, _, left_out, z_squared, weight in noise.of(block).standardised():
+        both = np.zeros((2, spans[j], weight.shape[1]))
+        both[:, : len(weight)] = np.sqrt(weight)
+        both[0, : len(weight)] *= np.copysign(np.sqrt(z_squared), left_out)
+        sums[j] = [both] if long[j] else both @ both.mT
+    return tuple(sums)

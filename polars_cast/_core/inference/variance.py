@@ -1,0 +1,87 @@
+"""Variances and covariances of contrasts: the paper's bilinear forms, for any mode of inference.
+
+A contrast's error is Σ Z[k, t] ξ[k, t] over independent sources ξ, with Z = control term + own
+term. Terms are added first and squared after, since treated units share their controls.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..blocks.arrays import Floats, check_size, slabs, sum_by
+from ..blocks.block import Block
+from ..predictor import Predictor
+from .cells import TreatedCells
+from .contrasts import Contrasts
+from .from_controls import Family, families
+from .from_treated import overlap, own_pairs
+from .noise import Noise
+
+
+def variances(cells: TreatedCells, contrasts: Contrasts) -> Floats:
+    """(G,) Σ Z², as Σ control² + Σ own² + 2 Σ control · own, without forming Z."""
+    predictor, noise, blocks = cells.predictor, cells.noise, cells.blocks
+    if not len(contrasts):
+        return np.zeros(0)
+    found = families(contrasts, len(predictor.estimable), pooled=noise.pooled)
+    if contrasts.grouping.axis in ("period", "event_time"):  # no unit has two cells in a group
+        total = contrasts.own_variance.copy()
+        if contrasts.grouping.axis == "event_time" and not noise.pooled:
+            total += 2 * blocks.total(partial(_overlaps, predictor, noise, contrasts))
+    else:
+        total = blocks.total(partial(_own_part, predictor, noise.across_periods(blocks), contrasts))
+    summaries = blocks.total(partial(_control_part, noise, found))
+    for family, summary in zip(found, summaries, strict=True):
+        total[family.groups] += family.variance(summary)
+    return total.clip(min=0)
+
+
+def covariance(cells: TreatedCells, contrasts: Contrasts) -> Floats:
+    """(G, G) Z Zᵀ. It costs G² × cells, so it is for tables of modest length."""
+    predictor, noise, blocks = cells.predictor, cells.noise, cells.blocks
+    check_size(4 * len(contrasts) * predictor.horizon)
+    found = families(contrasts, len(predictor.estimable), pooled=noise.pooled)
+    return blocks.total(
+        partial(_products, predictor, noise.across_periods(blocks), contrasts, found)
+    )
+
+
+def _control_part(noise: Noise, found: list[Family], block: Block) -> tuple[Floats, ...]:
+    errors = noise.of(block).control_errors([family[:2] for family in found])
+    return tuple(family.summarise(*x) for family, x in zip(found, errors, strict=True))
+
+
+def _own_part(predictor: Predictor, noise: Noise, contrasts: Contrasts, block: Block) -> Floats:
+    errors, total = noise.of(block), np.zeros(len(contrasts))
+    for pairs in own_pairs(predictor, contrasts, errors, block):
+        for some, terms in pairs.terms():
+            total += sum_by(some.group, np.vecdot(terms, terms), len(contrasts))
+            total += 0 if noise.pooled else 2 * overlap(contrasts, some, errors, terms)
+    return total
+
+
+def _overlaps(predictor: Predictor, noise: Noise, contrasts: Contrasts, block: Block) -> Floats:
+    errors = noise.of(block)
+    found = own_pairs(predictor, contrasts, errors, block)
+    return sum((overlap(contrasts, pairs, errors) for pairs in found), np.zeros(len(contrasts)))
+
+
+def _products(
+    predictor: Predictor, noise: Noise, contrasts: Contrasts, found: list[Family], block: Block
+) -> Floats:
+    # A unit's sources: its periods; or, when pooled, its treated periods and one as a control.
+    width = predictor.horizon - (int(predictor.starts[0]) - 1 if noise.pooled else 0)
+    total = np.zeros((len(contrasts), len(contrasts)))
+    for units in slabs(len(block.start), len(contrasts) * width // 4):
+        part = block.take(units)
+        errors, z = noise.of(part), np.zeros((len(contrasts), width, len(part.start)))
+        controls = errors.control_errors([family[:2] for family in found])
+        for family, control in zip(found, controls, strict=True):
+            source = -1 if noise.pooled else family.periods[0]
+            z[family.groups, source] = family.influence(*control)
+        for pairs in own_pairs(predictor, contrasts, errors, part):
+            for some, terms in pairs.terms():
+                z[some.group, : terms.shape[1], some.unit + some.first] += terms
+        flat = z.reshape(len(contrasts), -1)
+        total += flat @ flat.T
+    return total

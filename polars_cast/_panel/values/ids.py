@@ -1,0 +1,92 @@
+"""Identify units, and other groups of rows, by the values of one or more columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ..._common.errors import MOST_EXAMPLES, Offenders, PanelError, show
+from ..._core.blocks.arrays import Bools, Ints
+from .codes import TEXT, encode, is_text, renumber
+from .columns import Source
+
+
+class Ids(NamedTuple):
+    table: pl.DataFrame  # the distinct ids, sorted, under the user's column names
+    codes: Ints  # one for each row
+
+    @staticmethod
+    def of(data: pl.DataFrame, sources: Sequence[Source]) -> "Ids":
+        if len({source.name for source in sources}) < len(sources):
+            raise PanelError(
+                f"`{sources[-1].role}` repeats a column's name. Drop it, or give an alias."
+            )
+        values, codes = encode(data[sources[0].key])
+        table = values.alias(sources[0].name).to_frame()
+        for source in sources[1:]:
+            values, more = encode(data[source.key])
+            pairs = codes.astype(np.int64) * len(values) + more
+            present, codes = renumber(pairs, table.height * len(values))
+            earlier, latest = np.divmod(present, len(values))
+            table = table[earlier].with_columns(values.gather(latest).alias(source.name))
+        return Ids(table, codes)
+
+    def take(self, rows: Ints) -> "Ids":
+        present, codes = renumber(self.codes[rows], self.table.height)
+        return Ids(self.table[present], codes)
+
+    def blank(self) -> Bools:
+        """(columns, ids) where an id is null, NaN or empty text."""
+        return np.array([_is_blank(column.alias("id")) for column in self.table])
+
+    def name(self, code: int) -> str:
+        return show(self.table.row(int(code)))
+
+    def offenders(self, codes: Ints) -> Offenders:
+        return name_units(self.table, codes)
+
+    def check_spelling(self, sources: Sequence[Source]) -> None:
+        """Refuse ids that are probably one id typed in two ways."""
+        if not any(map(is_text, self.table)):
+            return
+        plain = self.table.select(
+            folded(pl.nth(i), dtype) for i, dtype in enumerate(self.table.dtypes)
+        )
+        if plain.n_unique() == plain.height:
+            return
+        twins = np.flatnonzero(plain.is_duplicated().to_numpy())
+        first = plain.row(int(twins[0]))
+        second = next(code for code in twins[1:] if plain.row(int(code)) == first)
+        role = sources[0].role
+        same = _each_text(sources, '.str.normalize("NFKC").str.strip_chars().str.to_lowercase()')
+        apart = _each_text(sources, '.rank("dense")')
+        raise PanelError(
+            f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
+            f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
+            f"If they are the same, pass {role}={same}; if not, pass {role}={apart}."
+        )
+
+
+def _each_text(sources: Sequence[Source], method: str) -> str:
+    codes = [source.text + method if source.holds_text else source.code for source in sources]
+    return codes[0] if len(codes) == 1 else f"[{', '.join(codes)}]"
+
+
+def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:
+    return Offenders.of("unit", len(codes), map(show, table[codes[:MOST_EXAMPLES]].rows()))
+
+
+def folded(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Text without case or outer spaces, and in one Unicode form; anything else as it is."""
+    if not isinstance(dtype, TEXT):
+        return column
+    return column.cast(pl.String).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
+
+
+def _is_blank(column: pl.Series) -> Bools:
+    if is_text(column):
+        return (column.cast(pl.String).str.strip_chars() == "").fill_null(True).to_numpy()
+    if column.dtype.is_float():
+        return column.is_nan().fill_null(True).to_numpy()
+    return column.is_null().to_numpy() if column.null_count() else np.zeros(len(column), dtype=bool)

@@ -1,0 +1,73 @@
+"""Tables that describe a fit: its units, its cohorts and its rank."""
+
+import numpy as np
+import polars as pl
+
+from .._core.blocks.arrays import Floats, Ints
+from .._panel.roster import Status
+from .study import Study
+
+_RANKS_SHOWN = 10
+
+
+def cohort_labels(study: Study, adoption: Ints) -> pl.Series:
+    """The first treated period; null for never."""
+    return study.panel.periods.extend_constant(None, 1).gather(adoption).alias("cohort")
+
+
+def diagnostics(study: Study) -> pl.DataFrame:
+    panel, predictor = study.panel, study.estimate.predictor
+    quality, n_periods = study.estimate.quality(), len(panel.periods)
+    adoptions, rows = np.unique(panel.roster.adoption), []
+    for adoption in adoptions:
+        statuses = np.bincount(
+            study.status[panel.roster.adoption == adoption], minlength=len(Status)
+        )
+        start = (
+            n_periods if adoption == n_periods else max(adoption - study.options.anticipation, 0)
+        )
+        used = int(statuses[Status.USED] + statuses[Status.FILLED])
+        reasons = [
+            f"{statuses[status]:,} {status.label}"
+            for status in Status
+            if status > Status.FILLED and statuses[status]
+        ]
+        j = np.flatnonzero(predictor.starts == start)  # empty if it has no rectangle
+        estimated = int(predictor.estimable[j].sum())
+        if used and (lost := n_periods - start - estimated):
+            few = np.count_nonzero(predictor.controls[start:] <= predictor.terms)
+            reasons += [f"too few controls in {few} of its periods"] if few else []
+            reasons += [f"a factor is missing in {lost - few} of its periods"] if lost > few else []
+        controls = predictor.controls[start:] if start < n_periods else None
+        rows.append(
+            {
+                "units": int(statuses.sum()),
+                "units_used": used,
+                "pre_periods": int(start),
+                "periods_estimated": estimated,
+                "controls": None if controls is None else controls[0],
+                "fewest_controls": None if controls is None else controls.min(),
+                **{name: values[j[0]] if len(j) else None for name, values in quality.items()},
+                "left_out": "; ".join(reasons) or None,
+            }
+        )
+    types = {"left_out": pl.String} | dict.fromkeys(quality, pl.Float64)
+    table = pl.DataFrame(rows, {name: types.get(name, pl.Int64) for name in rows[0]})
+    return table.fill_nan(None).insert_column(0, cohort_labels(study, adoptions))
+
+
+def spectrum(study: Study) -> pl.DataFrame:
+    estimate = study.estimate
+    values, errors = estimate.spectrum()
+    ranks = np.arange(max(len(errors), estimate.rank, min(len(values), _RANKS_SHOWN))) + 1
+
+    def padded(column: Floats) -> Floats:
+        return np.concatenate([column, np.full(len(ranks), np.nan)])[: len(ranks)]
+
+    columns = {
+        "rank": ranks,
+        "singular_value": padded(values),
+        "forecast_error": padded(np.sqrt(errors)),
+        "chosen": ranks == estimate.rank,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)

@@ -1,0 +1,98 @@
+"""A fit as text and as HTML. Both say the same, and both treat the user's words as text."""
+
+import math
+from dataclasses import dataclass
+from html import escape
+
+import polars as pl
+
+from .._common.errors import PanelError, counted
+from .study import Study
+
+_MOST_ROWS = 12
+_COVERS = {
+    "cast": "the noise-free counterfactual, if the rank is right and the noise independent. "
+    'To ask whether treatment did anything, use inference="robust".',
+    "robust": "the effect itself, allowing for noise, drift and autocorrelation "
+    "as the untreated units show them.",
+}
+_COVERS["cast_hc3"] = _COVERS["cast"]
+# No colours, so that it follows the notebook's light or dark theme.
+_CELL = "padding:2px 10px;border:none;vertical-align:top;"
+_RULE = "border-bottom:1px solid rgba(128,128,128,.6);"
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    facts: list[tuple[str, str]]
+    table: list[list[str]]  # the first row is the header
+
+    @staticmethod
+    def of(study: Study, overall: pl.DataFrame | PanelError, summary: pl.DataFrame) -> "Report":
+        panel, options = study.panel, study.options
+        adoptions = panel.roster.adoption[panel.roster.adoption < len(panel.periods)]
+        shape = (
+            f"{counted(len(panel.roster.start), 'unit')} × {counted(len(panel.periods), 'period')} "
+            f"({panel.periods[0]} to {panel.periods[-1]}); {len(adoptions):,} treated, "
+            f"in {counted(len(set(adoptions.tolist())), 'cohort')}"
+        )
+        how = "chosen by forecasting the untreated units" if options.rank == "auto" else "as given"
+        level, effect = f"{100 * options.level:g}%", "none: no treated cell has an outcome"
+        if isinstance(overall, PanelError):
+            effect, overall = str(overall), pl.DataFrame()
+        for row in overall.iter_rows(named=True):
+            mean, lower, upper = (_number(row[name]) for name in ("effect", "lower", "upper"))
+            cells = counted(row["n_cells"], "treated cell")
+            effect = f"{mean} ({level} interval {lower} to {upper}), the mean over {cells}"
+        facts = [
+            ("Panel", shape),
+            ("Rank", f"{study.estimate.rank}, {how}"),
+            ("Overall effect", effect),
+            ("Intervals", f"{options.inference}: they cover {_COVERS[options.inference]}"),
+            *(("Warnings", note) for note in study.notes.values() or ["none"]),
+        ]
+        rows = [[str(period), *map(_number, rest)] for period, *rest in summary.iter_rows()]
+        if len(rows) > _MOST_ROWS:
+            rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * summary.width]
+        return Report(f"CAST fit of {panel.columns.outcome.name}", facts, [summary.columns, *rows])
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        table = ["  ".join(map(str.rjust, row, widths)) for row in self.table]
+        return "\n".join(
+            [self.title, *(f"{name}: {fact}" for name, fact in self.facts), "", *table]
+        )
+
+    def html(self) -> str:
+        def cell(tag: str, text: str, style: str) -> str:
+            return f'<{tag} style="{_CELL}{style}">{escape(text)}</{tag}>'
+
+        def table(rows: list[str]) -> str:
+            style = "border-collapse:collapse;margin:6px 0;color:inherit;font-size:inherit"
+            return f'<table style="{style}">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
+
+        left, right = "text-align:left;", "text-align:right;"
+        facts = [
+            cell("th", name, left + "white-space:nowrap") + cell("td", fact, left)
+            for name, fact in self.facts
+        ]
+        header = "".join(cell("th", name, right + _RULE) for name in self.table[0])
+        body = ["".join(cell("td", text, right) for text in row) for row in self.table[1:]]
+        # The classes stop notebooks from reading text between dollar signs as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" style="max-width:56em;overflow-x:auto;'
+            f'font-variant-numeric:tabular-nums"><strong>{escape(self.title)}</strong>'
+            f"{table(facts)}{table([header, *body])}</div>"
+        )
+
+
+def _number(value: float | None) -> str:
+    """Three significant digits, and whole numbers in full."""
+    if value is None:
+        return ""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not 1e-5 <= abs(value) < 1e12:
+        return f"{value:.3g}"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"

@@ -1,0 +1,46 @@
+"""One panel in memory, estimated: what both `infer` and `fit` are made of."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from .._common.errors import Caller
+from .._common.options import Options
+from .._core.blocks.arrays import Ints
+from .._core.estimate import Estimate
+from .._core.outliers import Screen
+from .._panel.panel import Panel
+from .._panel.reading import Encoded, Reading, Rows
+from .._panel.values.columns import Columns
+from .notes import UnitFindings, estimate_or_explain, notes
+
+
+@dataclass(frozen=True)
+class Study:
+    options: Options
+    panel: Panel
+    estimate: Estimate
+    status: Ints  # (N,) of `Status`
+    notes: dict[str, str]
+
+    @staticmethod
+    def of(rows: Rows, reading: Reading, options: Options) -> "Study":
+        panel, columns = Panel.of(rows, reading, options), reading.columns
+        adoption = panel.roster.adoption
+        if panel.has_treated and not adoption[adoption < len(panel.periods)].any():
+            raise reading.no_history(panel.periods, rows.treatment[adoption[rows.units.codes] == 0])
+        estimate = estimate_or_explain(
+            panel.blocks, columns, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
+        )
+        status = panel.roster.status(estimate.blocks, estimate.rank)
+        findings = UnitFindings.of(panel.roster, status, panel.blocks, Screen.of(panel.blocks))
+        found = notes(reading, panel.present, options, estimate, findings)
+        return Study(options, panel, estimate, status, found)
+
+
+def read(
+    data: pl.DataFrame, columns: Columns, options: Options, caller: Caller | None = None
+) -> tuple[Rows, Reading]:
+    encoded = Encoded.of(data, columns)
+    reading = Reading.of(columns, encoded.survey(), options.never_treated, caller)
+    return reading.rows(encoded), reading

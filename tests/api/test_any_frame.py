@@ -1,0 +1,95 @@
+"""Whatever the frame, the answer is finite numbers and nulls, or a PanelError."""
+
+import numpy as np
+import polars as pl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from polars_cast import PanelError
+
+from ..panels import ADDED, MODES, fit, infer, long, quietly
+
+ODD_NUMBERS = [None, float("nan"), float("inf"), 0.0, -1.0, 1e300, 1e55, 1e-300, 2.5]
+ODD_TEXT = [None, "", "NA", "x", "1,5", "1.234", "2014Q1", "1/2/2003", "never", "0", "Mar-14", "5%"]
+TYPES = [pl.Float32, pl.Int32, pl.String, pl.Boolean, pl.Date, pl.Duration, pl.Decimal(20, 2)]
+
+
+@st.composite
+def frames(draw):
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    n, t = random.integers(1, 25), random.integers(1, 12)
+    y = draw(
+        st.sampled_from(
+            [
+                random.normal(size=(n, t)),
+                np.zeros((n, t)),
+                np.ones((n, t)),
+                np.outer(random.integers(0, 3, n), random.integers(0, 3, t)) * 1.0,
+                1.0 * (random.random((n, t)) < 0.1),
+                np.exp(20 * random.normal(size=(n, t))),
+            ]
+        )
+    )
+    frame = long(y, random.integers(0, 2 * t, n), w=random.integers(0, 3, (n, t)))
+    frame = frame.filter(random.random(n * t) < draw(st.sampled_from([1, 1, 0.9, 0.5])))
+    for name in draw(st.lists(st.sampled_from(frame.columns), max_size=2, unique=True)):
+        column, change = frame[name], draw(st.sampled_from(["type", "number", "text"]))
+        if change == "type":
+            column = column.cast(pl.Int64, strict=False).cast(
+                draw(st.sampled_from(TYPES)), strict=False
+            )
+        elif len(column):
+            dtype, odd = (pl.Float64, ODD_NUMBERS) if change == "number" else (pl.String, ODD_TEXT)
+            column = column.cast(dtype).scatter(
+                random.integers(len(column)), draw(st.sampled_from(odd))
+            )
+        frame = frame.with_columns(column)
+    frame = pl.concat([frame, frame.clear(draw(st.integers(0, 1)))])
+    return frame.sample(fraction=1, shuffle=True, seed=0)
+
+
+OPTIONS = st.fixed_dictionaries(
+    {
+        "rank": st.sampled_from(["auto", 1, 2, 4]),
+        "inference": st.sampled_from(MODES),
+        "missing": st.sampled_from(["fill", "fill", "drop", "raise"]),
+        "anticipation": st.integers(0, 1),
+        "weights": st.sampled_from([None, "w"]),
+    }
+)
+
+
+def assert_finite(table):
+    assert all(column.is_finite().all() for column in table if column.dtype == pl.Float64)
+
+
+@settings(max_examples=600)
+@given(frames(), OPTIONS, st.booleans())
+def test_infer(frame, options, lazy):
+    try:
+        with quietly():
+            result = infer(frame.lazy() if lazy else frame, **options).lazy().collect()
+    except PanelError:
+        return
+    assert result[frame.columns].equals(frame)
+    assert_finite(result[ADDED])
+    assert result["ite"].is_null().equals(result["ite_se"].is_null(), check_names=False)
+
+
+@settings(max_examples=250)
+@given(frames(), OPTIONS, st.sampled_from(["period", "event_time", "cohort", "unit", "overall"]))
+def test_fit(frame, options, per):
+    try:
+        with quietly():
+            fitted = fit(frame, **options)
+    except PanelError:
+        return
+    assert "Overall effect" in repr(fitted)
+    assert_finite(fitted.effects(per, scale="weighted_mean", simultaneous=True))
+    assert_finite(fitted.diagnostics())
+    assert_finite(fitted.spectrum())
+    for check in (lambda: fitted.placebo(1), lambda: fitted.calibration(2)):
+        try:
+            assert_finite(check())
+        except PanelError:
+            continue

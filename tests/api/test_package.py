@@ -1,0 +1,57 @@
+"""The package as others see it: its types and its signatures."""
+
+import inspect
+import re
+from pathlib import Path
+
+import mypy.api
+import pytest
+
+import polars_cast
+from polars_cast._plot import Plots
+
+PACKAGE = Path(__file__).parents[2] / "polars_cast"
+
+USAGE = """
+import polars as pl
+from polars_cast import fit, infer
+
+eager, lazy = pl.DataFrame(), pl.LazyFrame()
+a: pl.DataFrame = infer(eager, unit="u", time="t", outcome="y", treated="d")
+b: pl.LazyFrame = infer(lazy, unit=["u", "v"], time="t", outcome=pl.col("y"), treated="d")
+c: pl.LazyFrame = lazy.pipe(infer, unit="u", time="t", outcome="y", treated="d")
+d: pl.DataFrame = eager.pipe(infer, unit="u", time="t", outcome="y", treated="d")
+e: int = eager.pipe(fit, unit="u", time="t", outcome="y", treated="d").rank
+f: pl.DataFrame = infer(lazy, unit="u", time="t", outcome="y", treated="d")  # wrong
+eager.pipe(infer, unit="u", time="t", outcome="y", inference="sturdy")  # wrong
+lazy.pipe(infer, unit="u", time="t")  # wrong
+fit(eager, unit="u", time="t", outcome="y", treated="d").effects("year")  # wrong
+"""
+
+
+def test_mypy_checks_calls_and_pipes(tmp_path, monkeypatch):
+    monkeypatch.setenv("MYPYPATH", str(PACKAGE.parent))
+    monkeypatch.chdir(tmp_path)
+    report, _, _ = mypy.api.run(["--follow-imports=silent", "--no-error-summary", "-c", USAGE])
+    flagged = {int(line) for line in re.findall(r"<string>:(\d+): error", report)}
+    assert flagged == {i for i, line in enumerate(USAGE.split("\n"), 1) if "# wrong" in line}, (
+        report
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (polars_cast.infer, polars_cast.fit),
+        (polars_cast.infer, polars_cast.infer_partitioned),
+        (polars_cast.infer_partitioned, polars_cast.fit_partitioned),
+        (polars_cast.Fit.effects, polars_cast.PartitionedFit.effects),
+        (polars_cast.Fit.effects, Plots.effects),
+    ],
+)
+def test_repeated_signatures_agree(first, second):
+    """They are written out for editors and mypy, so nothing else keeps them in step."""
+    ours, theirs = (inspect.signature(function).parameters for function in (first, second))
+    shared = sorted(ours.keys() & theirs.keys())
+    assert len(shared) > 3
+    assert [ours[name] for name in shared] == [theirs[name] for name in shared]
