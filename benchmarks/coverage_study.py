@@ -1,13 +1,13 @@
 """`robust` intervals, the placebo test and `rank="auto"`, on simulated panels with a planted truth.
 
-python benchmarks/coverage_study.py [--draws 1000]
+python benchmarks/coverage_study.py [--draws 1000] [--estimator augmented]
 """
 
 import argparse
 from functools import partial
 
 import polars as pl
-from harness import NAMES, covers, repeat, show
+from harness import ESTIMATORS, NAMES, covers, repeat, show
 
 import polars_cast
 
@@ -29,8 +29,8 @@ def panel(random, late=0.0, **options):
     return frame.filter(frame["period"].to_numpy() >= entry[frame["unit"]])
 
 
-def coverage(options, random):
-    fit = polars_cast.fit(panel(random, **options), **NAMES, rank=2, inference="robust")
+def coverage(estimator, options, random):
+    fit = polars_cast.fit(panel(random, **options), **NAMES, rank=2, **ESTIMATORS[estimator])
     cells = fit.cells()
     rates = {
         "odd units' cells": covers(cells.filter(pl.col("unit") % 2 == 1), 1, "ite_"),
@@ -42,11 +42,11 @@ def coverage(options, random):
     return rates
 
 
-def placebo_rejects(options, drift, random):
+def placebo_rejects(estimator, options, drift, random):
     """Treated units drift by `drift` a period, from four periods before they adopt."""
     ramp = (pl.col("period") - pl.col("treated_from") + 4).clip(0).fill_null(0)
     frame = panel(random, **options).with_columns(pl.col("outcome") + drift * ramp)
-    test = polars_cast.fit(frame, **NAMES, inference="robust").placebo()
+    test = polars_cast.fit(frame, **NAMES, **ESTIMATORS[estimator]).placebo()
     return {"rejects": test["joint_p_value"][0] < 0.05}
 
 
@@ -58,16 +58,30 @@ def finds_rank(n_units, n_periods, rank, random):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000)
-    draws = parser.parse_args().draws
+    parser.add_argument("--estimator", choices=ESTIMATORS, default="cast")
+    draws, estimator = vars(parser.parse_args()).values()
 
     def percent(label, draw):
         return {"design": label} | (repeat(draw, draws, label).mean() * 100).row(0, named=True)
 
-    show([percent(name, partial(coverage, options)) for name, options in SCENARIOS.items()], 1)
+    show(
+        [
+            percent(name, partial(coverage, estimator, options))
+            for name, options in SCENARIOS.items()
+        ],
+        1,
+    )
     placebos = [(name, 0) for name in list(SCENARIOS)[:3]] + [("independent noise", 0.2)]
-    tests = [(f"{n}, drift {d}", partial(placebo_rejects, SCENARIOS[n], d)) for n, d in placebos]
+    tests = [
+        (f"{n}, drift {d}", partial(placebo_rejects, estimator, SCENARIOS[n], d))
+        for n, d in placebos
+    ]
     show([percent(*test) for test in tests], 1)
-    show([percent("{} × {}, rank {}".format(*d), partial(finds_rank, *d)) for d in RANK_DESIGNS], 1)
+    if estimator == "cast":
+        show(
+            [percent("{} × {}, rank {}".format(*d), partial(finds_rank, *d)) for d in RANK_DESIGNS],
+            1,
+        )
 
 
 if __name__ == "__main__":

@@ -18,6 +18,9 @@ DATA = Path(os.environ.get("CAST_DATA", Path(__file__).parents[2] / "shared"))
 NAMES = {"unit": "unit", "time": "period", "outcome": "outcome", "treated_from": "treated_from"}
 
 
+ESTIMATORS = {"cast": {"inference": "robust"}, "augmented": {"estimator": "augmented"}}
+
+
 def data(folder):
     if not (DATA / folder).is_dir():
         raise SystemExit(
@@ -67,6 +70,12 @@ def long(outcome, start, **matrices):
         "treated_from": start[unit] + 1,
     }
     return pl.DataFrame({name: x.ravel() for name, x in (columns | matrices).items()})
+
+
+def read_matrix(path):
+    """A panel of `placebo/`, as units × periods."""
+    frame = pl.read_csv(path, infer_schema_length=None).sort("unit", "period")
+    return frame["outcome"].to_numpy().reshape(frame["unit"].n_unique(), -1)
 
 
 def covers(table, truth, prefix=""):

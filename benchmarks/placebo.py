@@ -1,6 +1,6 @@
 """Invent adoption dates on real panels where nothing happened, and see what each mode finds.
 
-python benchmarks/placebo.py [--draws 300] [--missing 0.1] [--forecasts]
+python benchmarks/placebo.py [--draws 300] [--missing 0.1] [--estimator augmented] [--forecasts]
 """
 
 import argparse
@@ -8,25 +8,31 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from harness import NAMES, covers, data, long, papers_adoption, repeat, show
+from harness import (
+    ESTIMATORS,
+    NAMES,
+    covers,
+    data,
+    long,
+    papers_adoption,
+    read_matrix,
+    repeat,
+    show,
+)
 
 import polars_cast
 
 
-def read(path):
-    frame = pl.read_csv(path, infer_schema_length=None).sort("unit", "period")
-    return frame["outcome"].to_numpy().reshape(frame["unit"].n_unique(), -1)
-
-
-def false_positives(outcome, missing, random):
+def false_positives(outcome, missing, estimator, random):
     frame = long(outcome, papers_adoption(random, *outcome.shape))
     frame = frame.filter(random.random(frame.height) >= missing)
-    fit = polars_cast.fit(frame, **NAMES, inference="robust")
+    fit = polars_cast.fit(frame, **NAMES, **ESTIMATORS[estimator])
     rates = {"cells": covers(fit.cells(), 0, "ite_")}
     rates |= {per: covers(fit.effects(per), 0) for per in ("period", "event_time", "overall")}
-    paper = polars_cast.fit(frame, **NAMES, rank=fit.rank)
-    rates["cast cells"] = covers(paper.cells(), 0, "ite_")
-    rates["cast period"] = covers(paper.effects(), 0)
+    if estimator == "cast":
+        paper = polars_cast.fit(frame, **NAMES, rank=fit.rank)
+        rates["cast cells"] = covers(paper.cells(), 0, "ite_")
+        rates["cast period"] = covers(paper.effects(), 0)
     return {name: 100 * (1 - rate) for name, rate in rates.items()}
 
 
@@ -53,15 +59,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--missing", type=float, default=0, help="share of cells to remove")
+    parser.add_argument("--estimator", choices=ESTIMATORS, default="cast")
     parser.add_argument("--forecasts", action="store_true", help="compare ranks' errors instead")
     arguments, rows = parser.parse_args(), []
     for path in sorted(data("placebo").glob("*.csv")):
-        outcome = read(path)
+        outcome = read_matrix(path)
         if arguments.forecasts:
             squares = repeat(partial(forecast_errors, outcome), arguments.draws, path.stem).mean()
             row = squares.select((pl.exclude("did") / pl.col("did")).sqrt())
         else:
-            draw = partial(false_positives, outcome, arguments.missing)
+            draw = partial(false_positives, outcome, arguments.missing, arguments.estimator)
             row = repeat(draw, arguments.draws, path.stem).mean()
         rows.append(
             {"panel": path.stem, "size": "{} × {}".format(*outcome.shape)} | row.row(0, named=True)

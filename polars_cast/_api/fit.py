@@ -46,6 +46,11 @@ class Fit:
         """The rank used."""
         return self._study.estimate.rank
 
+    @property
+    def half_life(self) -> float | None:
+        """The half-life used, in periods. The paper's estimator has none."""
+        return self._study.estimate.choices().half_life
+
     @serial_blas()
     def cells(self, *, prefix: str = "") -> pl.DataFrame:
         """What `infer` gives: the input, with effects beside each row."""

@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, o
 
 import polars as pl
 
-from .._common.options import Column, ColumnList, Inference, Missing, Rank
+from .._common.options import (
+    Column,
+    ColumnList,
+    Estimator,
+    HalfLife,
+    Inference,
+    Missing,
+    Rank,
+    Trends,
+)
 from .._common.schema import added_names
 from .._panel.values.columns import evaluate
 from .._panel.values.frames import ArrowTable, Frame
@@ -40,9 +49,12 @@ def infer(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    estimator: Estimator = "cast",
     rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
     level: float = 0.95,
-    inference: Inference = "cast",
+    inference: Inference | None = None,
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",
@@ -66,14 +78,25 @@ def infer(
         Instead of `treated_from`: true or 1 on treated rows.
     weights
         Weights for the population effect. They do not change the fit.
+    estimator
+        "cast" is the paper's. "augmented" is the one to use for a decision: it starts from each
+        unit's own recent level, and is not misled by treated units that sit above or below.
     rank
-        The number of factors. "auto" takes the one that best forecasts the untreated units.
+        The number of factors; under "augmented", the most to use, which may be 0. "auto" takes the
+        one that best forecasts the untreated units.
+    half_life
+        Augmented only. The periods over which a past outcome's weight in a unit's baseline halves:
+        0 is the last pre-period alone, and infinity the plain mean.
+    trends
+        Augmented only. Whether a unit's level bears on its trend: never under "parallel", always
+        under "proportional", and under "auto" as far as the controls show that it does.
     level
         The intervals' confidence level.
     inference
         "cast" gives the paper's intervals, for the noise-free counterfactual, and "cast_hc3" their
         small-sample form. "robust" gives intervals for the effect itself: use it to ask whether
-        treatment did anything. The point estimates are the same.
+        treatment did anything. The point estimates are the same. Left out, it is "cast" for the
+        paper's estimator, and "robust" for the augmented one, which takes no other.
     anticipation
         How many periods before adoption to count as treated.
     never_treated
@@ -129,9 +152,12 @@ def fit(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    estimator: Estimator = "cast",
     rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
     level: float = 0.95,
-    inference: Inference = "cast",
+    inference: Inference | None = None,
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",

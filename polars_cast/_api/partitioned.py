@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from .._common.options import Cluster, Column, ColumnList, Inference, Missing, Rank
+from .._common.options import (
+    Cluster,
+    Column,
+    ColumnList,
+    Estimator,
+    HalfLife,
+    Inference,
+    Missing,
+    Rank,
+    Trends,
+)
 from .._common.schema import added_names
 from .._panel.values.frames import Frame
 from .call import Call
@@ -26,9 +36,12 @@ def infer_partitioned(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    estimator: Estimator = "cast",
     rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
     level: float = 0.95,
-    inference: Inference = "cast",
+    inference: Inference | None = None,
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",
@@ -77,9 +90,12 @@ def fit_partitioned(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    estimator: Estimator = "cast",
     rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
     level: float = 0.95,
-    inference: Inference = "cast",
+    inference: Inference | None = None,
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",

@@ -14,6 +14,9 @@ Column: TypeAlias = str | pl.Expr
 ColumnList: TypeAlias = Column | Sequence[Column]
 Rank: TypeAlias = int | Literal["auto"]
 Inference: TypeAlias = Literal["cast", "cast_hc3", "robust"]
+Estimator: TypeAlias = Literal["cast", "augmented"]
+HalfLife: TypeAlias = float | Literal["auto"]
+Trends: TypeAlias = Literal["auto", "parallel", "proportional"]
 Missing: TypeAlias = Literal["fill", "drop", "raise"]
 Per: TypeAlias = Literal["period", "event_time", "cohort", "unit", "overall"]
 Scale: TypeAlias = Literal["mean", "weighted_mean", "total"]
@@ -27,21 +30,32 @@ class Cluster(Protocol):
 
 @dataclass(frozen=True)
 class Options:
+    estimator: Estimator
     rank: Rank
+    half_life: HalfLife
+    trends: Trends
     level: float
-    inference: Inference
+    inference: Inference | None
     anticipation: int
     never_treated: object
     missing: Missing
 
     def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, Estimator)
         if self.rank != "auto":
-            check_count("rank", self.rank, 1, alternative=' or "auto"')
+            check_count("rank", self.rank, 0 if self.augmented else 1, alternative=' or "auto"')
+        check_choice("trends", self.trends, Trends)
+        if self.half_life != "auto" and not _is_length(self.half_life):
+            raise PanelError(
+                '`half_life` must be a number of periods, from 0 to float("inf"), or "auto"; '
+                f"got {show(self.half_life)}."
+            )
         if not isinstance(self.level, Real) or not 0 < self.level < 1:
             raise PanelError(
                 f"`level` must lie between 0 and 1, such as 0.95; got {show(self.level)}."
             )
-        check_choice("inference", self.inference, Inference)
+        check_choice("inference", self.mode, Inference)
+        self._check_estimator()
         check_count("anticipation", self.anticipation, 0)
         check_choice("missing", self.missing, Missing)
         if not _is_code(self.never_treated):
@@ -51,9 +65,37 @@ class Options:
                 "treated_from=pl.col(...).replace([...], None)."
             )
 
+    def _check_estimator(self) -> None:
+        if self.augmented and self.mode != "robust":
+            raise PanelError(
+                f"inference={show(self.mode)} gives the paper's intervals, for the paper's "
+                'estimator. With estimator="augmented", leave `inference` out: it is "robust".'
+            )
+        for name in ("half_life", "trends"):
+            if not self.augmented and getattr(self, name) != "auto":
+                raise PanelError(
+                    f"The paper's estimator has no `{name}`. Pass "
+                    'estimator="augmented", or leave it out.'
+                )
+
+    @property
+    def augmented(self) -> bool:
+        return self.estimator == "augmented"
+
+    @property
+    def mode(self) -> Inference:
+        """The inference in use."""
+        if self.inference is None:
+            return "robust" if self.augmented else "cast"
+        return self.inference
+
     @property
     def fixed_rank(self) -> int | None:
         return None if self.rank == "auto" else int(self.rank)
+
+
+def _is_length(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
 
 
 def _is_code(value: object) -> bool:

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
-from .blocks.arrays import Floats
-from .blocks.block import Blocks
+import numpy as np
+
+from .blocks.arrays import Floats, ratio
+from .blocks.block import Block, Blocks, Change
 from .blocks.sketch import Sketch
-from .fill import Filler
 from .inference.cells import TreatedCells
 from .inference.noise import Noise
 from .predictor import Predictor
@@ -23,34 +24,73 @@ class UnfittableError(Exception):
         self.cause, self.rank = cause, rank
 
 
+class Doubts(NamedTuple):
+    """What an estimator has noticed that the user should hear of."""
+
+    # One that would have cost too many cells, and the ratio of its error to ours.
+    better_rank: tuple[int, float] | None = None
+    unconverged: bool = False  # the filling of gaps
+    unlike: bool = False  # the treated and their controls, in a way that biases effects
+
+
+class Choices(NamedTuple):
+    """The settings in use, other than the rank. None where an estimator has no such thing."""
+
+    half_life: float | None = None
+    level_share: float | None = None
+
+
 @dataclass(frozen=True)
 class Estimate(ABC):
-    blocks: Blocks  # with gaps filled
+    blocks: Blocks  # after `changes`
+    changes: tuple[Change, ...]  # what it did to the blocks that it was given, such as fill gaps
     sketch: Sketch
-    filler: Filler | None
     rank: int
     predictor: Predictor
     noise: Noise
 
+    lowest_rank: ClassVar[int] = 1
+
+    @property
     @abstractmethod
-    def refit(self, blocks: Blocks, inference: str, *, gaps: bool) -> Self:
-        """Other blocks, under the settings that were chosen for these."""
+    def too_few_periods(self) -> int:
+        """A unit needs more pre-periods than this."""
 
     @abstractmethod
-    def with_inference(self, inference: str) -> Self: ...
+    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
+        """Other blocks, by the same method."""
 
     @abstractmethod
-    def quality(self) -> dict[str, Floats]:
-        """(K,) measures of each cohort's fit."""
+    def modes(self) -> dict[str, Self]:
+        """This estimate under each mode of inference that it has."""
+
+    @abstractmethod
+    def fitted(self, block: Block) -> Floats:
+        """(T, n) the fit to untreated cells; NaN where there is none."""
 
     @abstractmethod
     def spectrum(self) -> tuple[Floats, Floats]:
-        """Singular values, and mean squared forecast errors, from rank 1 up."""
+        """Singular values, and mean squared forecast errors, from `lowest_rank` up."""
 
-    @abstractmethod
-    def better_rank(self) -> tuple[int, float] | None:
-        """One that would have cost too many cells, and the ratio of its error to ours."""
+    def quality(self) -> dict[str, Floats]:
+        """(K,) measures of each cohort's fit."""
+        squares, cells = self.blocks.total(self._own_squares)
+        return {"fit_error": np.sqrt(ratio(squares, cells, np.nan))}
+
+    def doubts(self) -> Doubts:
+        return Doubts()
+
+    def choices(self) -> Choices:
+        return Choices()
 
     @property
     def cells(self) -> TreatedCells:
         return TreatedCells(self.predictor, self.noise, self.blocks)
+
+    def _own_squares(self, block: Block) -> Floats:
+        """(2, K) each cohort's sum of squared pre-period residuals, and their count."""
+        sums = np.zeros((2, len(self.predictor.starts)))
+        residual = np.where(block.observed(), block.outcome - self.fitted(block), np.nan)
+        for j, units in block.cohorts(self.predictor.starts):
+            sums[:, j] = np.nansum(residual[:, units] ** 2), np.isfinite(residual[:, units]).sum()
+        return sums

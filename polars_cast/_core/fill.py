@@ -28,12 +28,14 @@ class Filler:
     converged: bool
 
     @staticmethod
-    def of(blocks: Blocks, rank: int) -> "Filler":
+    def of(
+        blocks: Blocks, rank: int, steps: int = MOST_STEPS, settled: float = _SETTLED
+    ) -> "Filler":
         filler = _first_guess(blocks, rank)
-        for _ in range(MOST_STEPS):
+        for _ in range(steps):
             if filler.converged:
                 break
-            filler = _step(filler, blocks)
+            filler = _step(filler, blocks, settled)
         return filler
 
     def __call__(self, block: Block) -> Block:
@@ -110,7 +112,7 @@ def _two_way_sketch(rank: int, usable: Bools, period_means: Floats, block: Block
     return Sketch.of(Block(outcome, block.start, block.unit).restarted(start))
 
 
-def _step(filler: Filler, blocks: Blocks) -> Filler:
+def _step(filler: Filler, blocks: Blocks, settled: float) -> Filler:
     old, (n_periods, rank) = filler.basis, filler.basis.shape
     grams, doubts, cross, moment, squares, cells, units = blocks.total(partial(_sums, filler))
     grams, doubts = grams.reshape(-1, rank, rank), doubts.reshape(-1, rank, rank)
@@ -122,7 +124,7 @@ def _step(filler: Filler, blocks: Blocks) -> Filler:
     values, vectors = np.linalg.eigh(moment.reshape(rank, rank) / units)
     expanded = (old + change[..., 0]) @ (vectors * np.sqrt(values.clip(min=0)))
     basis = expanded @ np.linalg.svd(expanded, full_matrices=False).Vh.T
-    still = np.sum(change**2) / n_periods <= _SETTLED**2 * noise + _floor(basis)
+    still = np.sum(change**2) / n_periods <= settled**2 * noise + _floor(basis)
     # Without noise, V is right long before the ridge has faded.
     noise += _floor(basis)
     return Filler(filler.usable, basis, noise, converged=bool(still and noise > 0.9 * filler.noise))

@@ -7,7 +7,7 @@ A unit's scores come from its own periods before a. The slope is a regression am
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from .blocks.block import Block
 class Projection:
     observed: Bools  # (T, n) untreated cells that are data
     scores: Floats  # (K, r, n) rows of U^a; meaningless for units that adopt before a
+    known: Bools | None = field(default=None, kw_only=True)  # (K, n) whether seen before a
+
+    def controls(self, j: int, periods: slice | Ints | int, units: slice) -> Bools:
+        """Which of these cells cohort j's regressions use."""
+        observed: Bools = self.observed[periods, units]
+        return observed if self.known is None else observed & self.known[j, units]
 
 
 @dataclass(frozen=True)
@@ -35,9 +41,10 @@ class Predictor(ABC):
     @abstractmethod
     def project(self, block: Block) -> Projection: ...
 
-    @abstractmethod
-    def fitted(self, j: int, outcome: Floats) -> Floats:
-        """(a, n) the fit to some units' outcomes (T, n) before cohort j adopts."""
+    @property
+    def freedom(self) -> Floats:
+        """(T,) the regressions' residual degrees of freedom."""
+        return np.maximum(self.controls - self.terms, 1).astype(np.float64)
 
     @property
     def horizon(self) -> int:
@@ -51,16 +58,30 @@ class Predictor(ABC):
     def treated_periods(self, j: int) -> slice:
         return slice(int(self.starts[j]), self.horizon)
 
-    def control_sums(self, scores: Floats, weights: Floats) -> Floats:
-        """Σ_k weights[t, k] x[k]ᵀ x[k] for scores x (K, r, n) and weights (T, n): (K, T, r, r)."""
-        count, rank, n = scores.shape
-        periods = self.treated_periods(0)
-        sums = np.zeros((count, len(weights), rank * rank))
-        for cohorts in slabs(count - 1, rank * rank * n):
-            products = outer(scores[cohorts])
-            flat = products.reshape(-1, n) @ weights[periods].T
-            sums[cohorts, periods] = flat.reshape(len(products), rank * rank, -1).mT
-        return sums.reshape(count, -1, rank, rank)
+    def probes(self, sizes: Ints, count: int) -> tuple[Ints, Ints]:
+        """Up to `count` (cohort, period) pairs, spread evenly over the cells of such cohorts."""
+        cells = np.cumsum(self.estimable * sizes[:, None])
+        found = np.unique(cells.searchsorted((np.arange(count) + 0.5) / count * cells[-1]))
+        return np.divmod(found, self.estimable.shape[1])
 
     def sandwich(self, middle: Floats) -> Floats:
         return self.inverse @ middle @ self.inverse
+
+
+def control_sums(scores: Floats, weights: Floats, starts: Ints) -> Floats:
+    """Σ_k weights[t, k] x[k]ᵀ x[k] for scores x (K, r, n) and weights (T, n): (K, T, r, r)."""
+    count, rank, n = scores.shape
+    periods = slice(starts[0], starts[-1])
+    sums = np.zeros((count, len(weights), rank * rank))
+    for cohorts in slabs(count - 1, rank * rank * n):
+        products = outer(scores[cohorts])
+        flat = products.reshape(-1, n) @ weights[periods].T
+        sums[cohorts, periods] = flat.reshape(len(products), rank * rank, -1).mT
+    return sums.reshape(count, -1, rank, rank)
+
+
+def control_grams(block: Block, scores: Floats, starts: Ints) -> Floats:
+    """The same over observed controls. Without gaps those are nested, which is far quicker."""
+    if block.filled is None:
+        return block.untreated_grams(scores).swapaxes(0, 1)
+    return control_sums(scores, block.observed().astype(np.float64), starts)

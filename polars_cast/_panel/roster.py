@@ -38,12 +38,12 @@ class Roster:
     def has_gaps(self) -> bool:
         return bool(self.gaps[self.start > 0].any())
 
-    def status(self, filled: Blocks, rank: int) -> Ints:
+    def status(self, filled: Blocks, too_few_periods: int) -> Ints:
         """Each unit's `Status`. `filled` holds their blocks once gaps are filled."""
         status = np.where(self.gaps > 0, Status.FILLED, Status.USED)
         if self.has_gaps:
             status[np.concatenate(filled.total(_left_out))] = Status.TOO_SPARSE
-        status[self.start <= rank] = Status.FEW_PRE_PERIODS
+        status[self.start <= too_few_periods] = Status.FEW_PRE_PERIODS
         status[(self.start == 0) & (self.gaps > 0)] = Status.DROPPED
         status[self.adoption == 0] = Status.ALWAYS_TREATED
         return status

@@ -23,7 +23,8 @@ from .._panel.time.periods import NO_VALUE
 from .._panel.values.codes import encode, occurring
 from .._panel.values.columns import Columns
 from .._results.columns import period_values
-from .._results.notes import estimate_or_explain, in_group, merge_notes, notes
+from .._results.estimation import estimate_or_explain
+from .._results.notes import in_group, merge_notes, notes
 from .._results.tables import Request, effects_table, summary_table
 from . import tasks
 from .bucketing import Bucket, write_buckets
@@ -85,7 +86,7 @@ class PartitionedFit:
         answers, weighted = {}, plan.reading.columns.weighted
         for group, estimate in self._estimates.items():
             periods = period_values(estimate.cells, plan.options.level, weighted=weighted)
-            answers[group] = estimate.filler, estimate.predictor, estimate.noise, periods
+            answers[group] = estimate.changes, estimate.predictor, estimate.noise, periods
         with plan.space.writing():
             plan.space.staging.mkdir(exist_ok=True)
         write = partial(tasks.write_result, plan, answers, names)
@@ -158,6 +159,6 @@ def _estimate(
     except PanelError as error:
         raise PanelError(in_group(group, str(error))) from None
     screen = Screen.of(OnDisk(paths, runner))
-    check = partial(tasks.unit_findings, estimate.filler, estimate.rank, screen)
+    check = partial(tasks.unit_findings, estimate.changes, estimate.too_few_periods, screen)
     findings = runner.for_polars().total(check, paths, "Checking")
     return estimate, notes(plan.reading, plan.periods[group], plan.options, estimate, findings)

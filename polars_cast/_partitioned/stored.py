@@ -7,10 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.blocks.block import Block, InMemory, Summary, block_slices
+from .._core.blocks.block import Block, Change, InMemory, Summary, block_slices
 from .runner import Runner
-
-Change = Callable[[Block], Block]
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import polars as pl
 from .._common.errors import PanelError
 from .._common.options import Options
 from .._core.blocks.arrays import Floats, Ints
-from .._core.blocks.block import InMemory
-from .._core.fill import Filler
+from .._core.blocks.block import Change, InMemory, changed
 from .._core.inference.cells import TreatedCells
 from .._core.inference.noise import Noise
 from .._core.outliers import Screen
@@ -81,17 +80,17 @@ def lay_out(plan: Plan, bucket: Bucket) -> list[Stored]:
 
 
 def unit_findings(
-    filler: Filler | None, rank: int, screen: Screen | None, path: Path
+    changes: tuple[Change, ...], too_few_periods: int, screen: Screen | None, path: Path
 ) -> UnitFindings:
     table = pl.read_parquet(path.with_suffix(".units"), glob=False)
     roster = Roster(table["ids"].struct.unnest(), *(x.to_numpy() for x in table.drop("ids")))
-    blocks = InMemory([]) if filler is None and screen is None else load(path)
-    filled = blocks if filler is None else blocks.transform(filler)
-    return UnitFindings.of(roster, roster.status(filled, rank), blocks, screen)
+    blocks = load(path) if roster.has_gaps or screen is not None else InMemory([])
+    status = roster.status(changed(blocks, changes), too_few_periods)
+    return UnitFindings.of(roster, status, blocks, screen)
 
 
 # All of one group's estimate that a worker needs, and its periods' columns.
-Answers = tuple[Filler | None, Predictor, Noise, Floats]
+Answers = tuple[tuple[Change, ...], Predictor, Noise, Floats]
 
 
 def write_result(
@@ -99,9 +98,8 @@ def write_result(
 ) -> int:
     frame, pieces = bucket.read(), []
     for group, panel in plan.panels(frame):
-        filler, predictor, noise, periods = answers[group]
-        blocks = panel.blocks if filler is None else panel.blocks.transform(filler)
-        cells = TreatedCells(predictor, noise, blocks)
+        changes, predictor, noise, periods = answers[group]
+        cells = TreatedCells(predictor, noise, changed(panel.blocks, changes))
         pieces.append(Piece.of(panel, cells, periods, plan.options.level))
     inputs = frame.drop(s.key for s in plan.reading.columns.sources if not s.plain)
     result, attempt = inputs.hstack(assemble(frame.height, pieces, names)), plan.space.attempt()

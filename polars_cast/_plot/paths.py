@@ -129,13 +129,10 @@ def _paths(study: Study, unit: int) -> Floats:
         return [block.take(found)] if len(found) else []
 
     estimate, rows = study.estimate, study.panel.grid[unit]
-    predictor, (block,) = estimate.predictor, estimate.blocks.total(pick)
+    (block,) = estimate.blocks.total(pick)
     paths = np.full((len(_FIELDS), len(rows)), np.nan)
     paths[0] = np.where(rows >= 0, study.panel.rows.outcome[rows], np.nan)
-    if (j := int(predictor.starts.searchsorted(block.start[0], "right")) - 1) >= 0:
-        paths[1, : predictor.starts[j]] = predictor.fitted(j, block.outcome)[:, 0]
-        if estimate.filler is not None:
-            paths[1, ~estimate.filler.usable] = np.nan
+    paths[1] = estimate.fitted(block)[:, 0]
     critical = critical_value(study.options.level, estimate.noise.freedom)
     for cells in replace(estimate, blocks=InMemory([block])).cells.total(list):
         level = cells.counterfactual[:, 0]

@@ -52,7 +52,7 @@ def heading(main: str, *notes: str) -> alt.TitleParams:
 
 
 def interval_name(options: Options) -> str:
-    return f"{100 * options.level:g}% {options.inference} interval"
+    return f"{100 * options.level:g}% {options.mode} interval"
 
 
 def tooltip(field: str, title: str | None = None) -> alt.Tooltip:

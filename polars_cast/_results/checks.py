@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import get_args
 
 import numpy as np
 import polars as pl
 
 from .._common.errors import PanelError, counted, or_lower_rank
-from .._common.options import Inference, check_count
+from .._common.options import check_count
 from .._common.progress import progress_bar
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Block
@@ -23,14 +22,14 @@ from .tables import statistics, within_limits
 @within_limits()
 def placebo(study: Study, periods: int) -> pl.DataFrame:
     check_count("periods", periods, 1)
-    panel, options, rank = study.panel, study.options, study.estimate.rank
+    panel, options, rank = study.panel, study.options, study.estimate.too_few_periods
     blocks = panel.blocks.transform(partial(_adopt_earlier, periods))
     try:
-        estimate = study.estimate.refit(blocks, options.inference, gaps=panel.roster.has_gaps)
+        estimate = study.estimate.refit(blocks, gaps=panel.roster.has_gaps)
     except UnfittableError:
         raise PanelError(
             f"With adoption {counted(periods, 'period')} earlier, too few pre-periods or controls "
-            f"are left for rank {rank}. Try fewer `periods`.{or_lower_rank(rank)}"
+            f"are left. Try fewer `periods`.{or_lower_rank(rank)}"
         ) from None
     contrasts = Contrasts.of(estimate.cells, Grouping("event_time", weighted=False))
     if not len(contrasts):
@@ -50,8 +49,8 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
 def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> pl.DataFrame:
     check_count("draws", draws, 1)
     check_count("seed", seed, 0)
-    panel, level, rank = study.panel, study.options.level, study.estimate.rank
-    n_periods, modes = study.estimate.sketch.largest_rectangle(), get_args(Inference)
+    panel, level, rank = study.panel, study.options.level, study.estimate.too_few_periods
+    n_periods, modes = study.estimate.sketch.largest_rectangle(), list(study.estimate.modes())
     random = np.random.default_rng(seed)
     counts, usable = np.zeros((len(modes), 4), dtype=np.int64), 0
     for _ in progress_bar(range(draws), draws, "Calibrating", progress):
@@ -60,14 +59,14 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
         start = np.where(panel.roster.start >= n_periods, start.clip(max=n_periods), 0)
         blocks = panel.blocks.transform(partial(_invent_adoption, n_periods, start))
         try:
-            estimate = study.estimate.refit(blocks, "cast", gaps=panel.roster.has_gaps)
+            estimate = study.estimate.refit(blocks, gaps=panel.roster.has_gaps)
         except UnfittableError:
             continue
-        counts += [_significant(estimate.with_inference(mode), level) for mode in modes]
+        counts += [_significant(each, level) for each in estimate.modes().values()]
         usable += 1
     if not counts.any():
         raise PanelError(
-            f"The untreated cells are too few to invent adoption among them at rank {rank}. "
+            f"The untreated cells are too few to invent adoption among them. "
             f"It needs more units or periods.{or_lower_rank(rank)}"
         )
     return pl.DataFrame(

@@ -8,6 +8,7 @@ from .._panel.roster import Status
 from .study import Study
 
 _RANKS_SHOWN = 10
+_MEASURES = "fit_error", "signal_to_noise", "unit_conditioning", "period_conditioning"
 
 
 def cohort_labels(study: Study, adoption: Ints) -> pl.Series:
@@ -17,7 +18,8 @@ def cohort_labels(study: Study, adoption: Ints) -> pl.Series:
 
 def diagnostics(study: Study) -> pl.DataFrame:
     panel, predictor = study.panel, study.estimate.predictor
-    quality, n_periods = study.estimate.quality(), len(panel.periods)
+    quality = dict.fromkeys(_MEASURES, np.full(len(predictor.starts), np.nan))
+    quality, n_periods = quality | study.estimate.quality(), len(panel.periods)
     adoptions, rows = np.unique(panel.roster.adoption), []
     for adoption in adoptions:
         statuses = np.bincount(
@@ -59,7 +61,8 @@ def diagnostics(study: Study) -> pl.DataFrame:
 def spectrum(study: Study) -> pl.DataFrame:
     estimate = study.estimate
     values, errors = estimate.spectrum()
-    ranks = np.arange(max(len(errors), estimate.rank, min(len(values), _RANKS_SHOWN))) + 1
+    ranks = np.arange(max(len(errors), estimate.rank, min(len(values), _RANKS_SHOWN)))
+    ranks += estimate.lowest_rank
 
     def padded(column: Floats) -> Floats:
         return np.concatenate([column, np.full(len(ranks), np.nan)])[: len(ranks)]

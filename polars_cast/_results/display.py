@@ -1,6 +1,7 @@
 """A fit as text and as HTML. Both say the same, and both treat the user's words as text."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
 
@@ -37,7 +38,6 @@ class Report:
             f"({panel.periods[0]} to {panel.periods[-1]}); {len(adoptions):,} treated, "
             f"in {counted(len(set(adoptions.tolist())), 'cohort')}"
         )
-        how = "chosen by forecasting the untreated units" if options.rank == "auto" else "as given"
         level, effect = f"{100 * options.level:g}%", "none: no treated cell has an outcome"
         if isinstance(overall, PanelError):
             effect, overall = str(overall), pl.DataFrame()
@@ -47,15 +47,16 @@ class Report:
             effect = f"{mean} ({level} interval {lower} to {upper}), the mean over {cells}"
         facts = [
             ("Panel", shape),
-            ("Rank", f"{study.estimate.rank}, {how}"),
+            *_settings(study),
             ("Overall effect", effect),
-            ("Intervals", f"{options.inference}: they cover {_COVERS[options.inference]}"),
+            ("Intervals", f"{options.mode}: they cover {_COVERS[options.mode]}"),
             *(("Warnings", note) for note in study.notes.values() or ["none"]),
         ]
         rows = [[str(period), *map(_number, rest)] for period, *rest in summary.iter_rows()]
         if len(rows) > _MOST_ROWS:
             rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * summary.width]
-        return Report(f"CAST fit of {panel.columns.outcome.name}", facts, [summary.columns, *rows])
+        title = f"{'Augmented ' * options.augmented}CAST fit of {panel.columns.outcome.name}"
+        return Report(title, facts, [summary.columns, *rows])
 
     def text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
@@ -85,6 +86,23 @@ class Report:
             f'font-variant-numeric:tabular-nums"><strong>{escape(self.title)}</strong>'
             f"{table(facts)}{table([header, *body])}</div>"
         )
+
+
+def _settings(study: Study) -> Iterator[tuple[str, str]]:
+    def how(given: object) -> str:
+        return "chosen by forecasting the untreated units" if given == "auto" else "as given"
+
+    options, rank, (half_life, share) = study.options, study.estimate.rank, study.estimate.choices()
+    capped = options.augmented and options.rank != "auto"
+    yield "Rank", f"{rank}, " + (f"of at most {options.rank}" if capped else how(options.rank))
+    if half_life is not None:
+        named = {0.0: "0 (the last pre-period)", math.inf: "infinite (the plain mean)"}
+        length = named.get(half_life, f"{half_life:.3g} period{'s' * (half_life != 1)}")
+        yield "Half-life", f"{length}, {how(options.half_life)}"
+    if share is not None:
+        named = {0.0: "parallel", 1.0: "proportional"}
+        kind = named.get(round(share, 2), f"{share:.0%} proportional")
+        yield "Trends", f"{kind}, {how(options.trends)}"
 
 
 def _number(value: float | None) -> str:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Offenders, PanelError, counted, or_lower_rank, show
+from .._common.errors import MOST_EXAMPLES, Offenders, counted, show
 from .._common.options import Options
-from .._core.blocks.arrays import MOST_NUMBERS, Ints
+from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Blocks, add_up
-from .._core.estimate import Estimate, UnfittableError
-from .._core.estimators.cast.method import Cast
+from .._core.estimate import Estimate
 from .._core.fill import MOST_STEPS
 from .._core.outliers import Screen
 from .._panel.groups import Group
@@ -19,6 +18,7 @@ from .._panel.reading import Reading
 from .._panel.roster import Roster, Status
 from .._panel.values.columns import Columns
 from .._panel.values.ids import name_units
+from .estimation import too_few, unseen
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def notes(
 ) -> dict[str, str]:
     """One message for each cause. `present` lists the calendar's periods that the panel has."""
     columns, calendar = reading.columns, reading.calendar
-    rank, treatment, outcome = estimate.rank, columns.treatment, columns.outcome
+    rank, treatment, outcome = estimate.too_few_periods, columns.treatment, columns.outcome
     lower = "A lower `rank` may keep them." if rank > 1 else "They need more history."
     always = {
         "treated_from": "If the value is a code for never treated, pass it as `never_treated`.",
@@ -68,7 +68,7 @@ def notes(
     wording = {
         Status.FILLED: (
             f"{outcome} is missing in {counted(findings.filled_cells, 'untreated cell')} of",
-            "They were filled from the low-rank fit, and the standard errors allow for it. "
+            "They were filled from the fit, and the standard errors allow for it. "
             'Pass missing="drop" or "raise" to do otherwise.',
         ),
         Status.ALWAYS_TREATED: (
@@ -76,7 +76,7 @@ def notes(
             f"Always-treated units are left out, with null effects. {always}",
         ),
         Status.FEW_PRE_PERIODS: (
-            f"{treatment} leaves no more pre-periods than the rank, {rank}, to",
+            f"{treatment} leaves {too_few('pre-periods', rank, options)} to",
             f"They are left out, with null effects. {lower}",
         ),
         Status.DROPPED: (
@@ -84,7 +84,7 @@ def notes(
             'They were dropped, with null effects. Pass missing="fill" to keep them.',
         ),
         Status.TOO_SPARSE: (
-            f"{outcome} has no more untreated values than the rank, {rank}, for",
+            f"{outcome} has {too_few('untreated values', rank, options)} for",
             f"They are too sparse to fill and are left out, with null effects. {lower}",
         ),
     }
@@ -108,52 +108,53 @@ def notes(
             "anticipate too, move `treated_from` earlier instead; if the value is a code for never "
             "treated, pass it as `never_treated`."
         )
-    return found | dict(_fit_notes(columns, calendar.labels[present], estimate))
+    return found | dict(_fit_notes(columns, calendar.labels[present], options, estimate))
 
 
 def _fit_notes(
-    columns: Columns, periods: pl.Series, estimate: Estimate
+    columns: Columns, periods: pl.Series, options: Options, estimate: Estimate
 ) -> Iterator[tuple[str, str]]:
     def named(indices: Ints) -> Offenders:
         first = (show(periods[int(t)]) for t in indices[:MOST_EXAMPLES])
         return Offenders.of("period", len(indices), first)
 
     predictor, rank, period = estimate.predictor, estimate.rank, np.arange(len(periods))
-    starts, few = predictor.starts, predictor.controls <= rank
+    starts, few = predictor.starts, predictor.controls <= predictor.terms
     if len(lost := np.flatnonzero(few & (period >= starts[0]))):
         message = (
-            f"{columns.time} has {named(lost)} with no more controls than the rank, {rank}. "
-            "Effects there are null. They need more units that are still untreated."
+            f"{columns.time} has {named(lost)} with "
+            f"{too_few('controls', predictor.terms, options).rstrip(',')}. Effects there are null. "
+            "They need more units that are still untreated."
         )
         yield "controls", message
     singular = (period >= starts[:, None]) & ~few & ~predictor.estimable
     if len(lost := np.flatnonzero(singular.any(0))):
         message = (
             f"{columns.time} has {named(lost)} in which some effects are null: "
-            f"{_unseen(columns, rank)}"
+            f"{unseen(columns, rank, options)}"
         )
         yield "singular", message
-    if found := estimate.better_rank():
+    doubts = estimate.doubts()
+    if found := doubts.better_rank:
         message = (
             f'rank="auto" stopped at {rank} to keep the cells that have few pre-periods or few '
             f"controls. Rank {found[0]} forecasts the others with {1 - found[1]:.0%} less error. "
             f"Pass rank={found[0]} to use it, and leave those cells out."
         )
         yield "rank", message
-    if estimate.filler is not None and not estimate.filler.converged:
+    if doubts.unconverged:
         message = (
             f"Filling the gaps in {columns.outcome} did not converge in {MOST_STEPS} steps, so "
             'the estimates may be off. Try a lower `rank`, or missing="drop".'
         )
         yield "convergence", message
-
-
-def _unseen(columns: Columns, rank: int) -> str:
-    return (
-        f"the controls, or the pre-periods, do not show all {counted(rank, 'factor')} of "
-        f"{columns.outcome}. Check that it varies there, and that enough controls are observed "
-        f"both before and after adoption.{or_lower_rank(rank)}"
-    )
+    if doubts.unlike:
+        message = (
+            f"The treated units' {columns.outcome} lies at another level than their controls', and "
+            "the paper's estimator, which has no intercept, fits these controls badly without one. "
+            'It may report an effect where there is none. Pass estimator="augmented".'
+        )
+        yield "unlike", message
 
 
 def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:
@@ -171,31 +172,3 @@ def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:
 
 def in_group(group: Group, message: str) -> str:
     return f"In group {group.name}: {message}" if group.key else message
-
-
-def estimate_or_explain(
-    blocks: Blocks, columns: Columns, options: Options, *, treated: bool, gaps: bool
-) -> Estimate:
-    treatment = columns.treatment
-    if not treated:
-        raise PanelError(
-            f"No unit is treated: {treatment} marks no treatment within the periods of "
-            f"{columns.time}. Check that it is the right column, and on the same scale as time."
-        )
-    try:
-        return Cast.of(blocks, options.fixed_rank, options.inference, gaps=gaps)
-    except UnfittableError as error:
-        cause, rank = error.cause, error.rank
-    lower = or_lower_rank(rank)
-    dropped = ' missing="drop" may have dropped them.' if options.missing == "drop" else ""
-    reason = {
-        "history": f"no treated unit has more observed pre-periods than the rank, {rank}.{dropped} "
-        f"Check {treatment} and {columns.outcome}; a 0/1 flag goes in `treated`.{lower}",
-        "controls": f"no treated period has more controls than the rank, {rank}.{dropped} The "
-        f"method needs units that adopt later or never: check {treatment} and its code for never "
-        f"treated.{lower}",
-        "singular": _unseen(columns, rank),
-        "size": f"cohorts × periods × rank² is over the limit of {MOST_NUMBERS:,}. Use "
-        f"coarser periods, or round {treatment} to fewer dates.{lower}",
-    }[cause]
-    raise PanelError(f"Nothing can be estimated: {reason}")

@@ -12,7 +12,8 @@ from .._core.outliers import Screen
 from .._panel.panel import Panel
 from .._panel.reading import Encoded, Reading, Rows
 from .._panel.values.columns import Columns
-from .notes import UnitFindings, estimate_or_explain, notes
+from .estimation import estimate_or_explain
+from .notes import UnitFindings, notes
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Study:
         estimate = estimate_or_explain(
             panel.blocks, columns, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
         )
-        status = panel.roster.status(estimate.blocks, estimate.rank)
+        status = panel.roster.status(estimate.blocks, estimate.too_few_periods)
         findings = UnitFindings.of(panel.roster, status, panel.blocks, Screen.of(panel.blocks))
         found = notes(reading, panel.present, options, estimate, findings)
         return Study(options, panel, estimate, status, found)

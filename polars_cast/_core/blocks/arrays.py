@@ -12,6 +12,7 @@ Bools = NDArray[np.bool_]
 MOST_NUMBERS = 200_000_000  # in any array that is not bounded by the size of the panel
 _SLAB_ELEMENTS = 2**21
 _SINGULAR = 1e-11
+_SPANNED = 1e-10
 _LEVERAGE_MARGIN = 1e-8
 
 
@@ -52,12 +53,32 @@ def invert_grams(grams: Floats, unused: Bools) -> tuple[Floats, Bools]:
     return (vectors * reciprocal[..., None, :]) @ vectors.mT, regular
 
 
+def sweep(grams: Floats, allowed: Bools | None = None) -> tuple[Floats, Bools]:
+    """Invert Gram matrices (E, r, r) over the terms that can be used, and say (E, r) which are.
+
+    In order, a term is passed over if it is not `allowed` (r,) or (E, r), or those before span it.
+    """
+    count, width, _ = grams.shape
+    work = grams.transpose(1, 2, 0).copy()  # (r, r, E)
+    least = np.where(
+        True if allowed is None else allowed, _SPANNED * grams.diagonal(0, 1, 2), np.inf
+    )
+    rows, reciprocal = np.eye(width)[:, :, None].repeat(count, 2), np.zeros((width, count))
+    for p in range(width):  # Gram and Schmidt: `rows` are the terms, less those before
+        np.divide(1.0, work[p, p], out=reciprocal[p], where=work[p, p] > least[:, p])
+        pull = (work[p + 1 :, p] * reciprocal[p])[:, None]
+        work[p + 1 :, p + 1 :] -= pull * work[p, p + 1 :]
+        rows[p + 1 :, : p + 1] -= pull * rows[p, : p + 1]
+    scaled = np.ascontiguousarray((rows * np.sqrt(reciprocal)[:, None]).transpose(2, 0, 1))
+    return scaled.mT @ scaled, reciprocal.T > 0
+
+
 def complement(leverage: Floats) -> Floats:
     """1 − h, kept above zero: a point of leverage 1 has no residual to scale up."""
     return np.maximum(1.0 - leverage, _LEVERAGE_MARGIN)
 
 
-def ratio(top: Floats | Ints, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
+def ratio(top: Floats | Ints | Bools, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
     """top / bottom, or `otherwise` where the bottom is zero."""
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     np.divide(top, bottom, out=out, where=bottom != 0)

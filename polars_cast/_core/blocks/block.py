@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -26,6 +27,7 @@ class Block:
     weight: Floats | None = None  # (T, n) each cell's coefficient in a weighted contrast
     split: Ints | None = None  # (T, n) labels that divide contrasts further
     filled: Bools | None = None  # (T, n) untreated cells whose outcome is not data
+    traits: Floats | None = None  # (f, n) what is constant within units
 
     def take(self, units: slice | Ints) -> "Block":
         arrays = vars(self).items()
@@ -42,11 +44,26 @@ class Block:
         """The untreated cells that are data, once gaps are filled."""
         return self.untreated() if self.filled is None else self.untreated() & ~self.filled
 
+    @property
+    def free_terms(self) -> Floats:
+        """(f, n) the traits, of which there may be none."""
+        return np.zeros((0, len(self.start))) if self.traits is None else self.traits
+
+    def untreated_grams(self, x: Floats) -> Floats:
+        """(T, ..., r, r) Σ x xᵀ over each period's untreated units, for x (..., r, n)."""
+        edges = [0, *(np.flatnonzero(np.diff(self.start)) + 1).tolist(), len(self.start)]
+        parts = [x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)]
+        sums = np.stack([np.zeros_like(parts[0]), *reversed(parts)]).cumsum(0)[::-1]
+        return sums[self.start[edges[:-1]].searchsorted(np.arange(len(self.outcome)), "right")]
+
     def cohorts(self, starts: Ints) -> Iterator[tuple[int, slice]]:
         """For each of `starts` that occurs here, its position in `starts` and its units."""
         low = self.start.searchsorted(starts, "left").tolist()
         high = self.start.searchsorted(starts, "right").tolist()
         return ((j, slice(low[j], high[j])) for j in range(len(starts)) if low[j] < high[j])
+
+
+Change = Callable[[Block], Block]
 
 
 class Blocks(Protocol):
@@ -55,7 +72,7 @@ class Blocks(Protocol):
     def total(self, kernel: Callable[[Block], Summary]) -> Summary:
         """Apply `kernel` to every block, and `add_up` the results."""
 
-    def transform(self, change: Callable[[Block], Block]) -> Self:
+    def transform(self, change: Change) -> Self:
         """These blocks, each as `change` returns it."""
 
 
@@ -66,8 +83,14 @@ class InMemory:
     def total(self, kernel: Callable[[Block], Summary]) -> Summary:
         return add_up(thread_map(kernel, self.blocks))
 
-    def transform(self, change: Callable[[Block], Block]) -> "InMemory":
+    def transform(self, change: Change) -> "InMemory":
         return InMemory(list(thread_map(change, self.blocks)))
+
+
+def changed(blocks: Blocks, changes: Iterable[Change]) -> Blocks:
+    for change in changes:
+        blocks = blocks.transform(change)
+    return blocks
 
 
 def add_up(summaries: Iterable[Summary]) -> Summary:

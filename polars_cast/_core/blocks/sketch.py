@@ -29,24 +29,27 @@ def compress(columns: Floats, slack: float = 2.0) -> Floats:
 
 @dataclass(frozen=True)
 class Sketch:
-    cohorts: dict[int, Floats]  # a → (a, m)
+    cohorts: dict[int, Floats]  # a → (f + a, m): the traits, and then the outcomes
     sizes: Ints  # (T + 1,) units by their count of untreated periods
+    n_traits: int
 
     @staticmethod
     def of(block: Block) -> "Sketch":
         sizes = np.bincount(block.start, minlength=len(block.outcome) + 1)
         starts = np.flatnonzero(sizes[1:]) + 1
-        cohorts = {
-            int(starts[j]): compress(block.outcome[: starts[j], units])
-            for j, units in block.cohorts(starts)
-        }
-        return Sketch(cohorts, sizes)
+        terms, cohorts = block.free_terms, {}
+        for j, units in block.cohorts(starts):
+            rows = block.outcome[: starts[j], units]
+            cohorts[int(starts[j])] = compress(
+                np.vstack([terms[:, units], rows]) if len(terms) else rows
+            )
+        return Sketch(cohorts, sizes, len(terms))
 
     def __add__(self, other: "Sketch") -> "Sketch":
         cohorts = self.cohorts | other.cohorts
         for start in self.cohorts.keys() & other.cohorts.keys():
             cohorts[start] = compress(np.hstack([self.cohorts[start], other.cohorts[start]]), 4.0)
-        return Sketch(cohorts, self.sizes + other.sizes)
+        return Sketch(cohorts, self.sizes + other.sizes, self.n_traits)
 
     @property
     def n_periods(self) -> int:
@@ -57,11 +60,11 @@ class Sketch:
         """(T,) units still untreated in each period."""
         return np.cumsum(self.sizes[::-1])[::-1][1:]
 
-    def rectangles(self, rank: int) -> Ints:
-        """The distinct starts a whose rectangle has more than `rank` periods and units."""
+    def rectangles(self, *, periods: int, units: int) -> Ints:
+        """The distinct starts a whose rectangle has more periods and more units than these."""
         starts = np.flatnonzero(self.sizes)
-        starts = starts[starts > rank]
-        return starts[self.controls[starts - 1] > rank]
+        starts = starts[starts > periods]
+        return starts[self.controls[starts - 1] > units]
 
     def largest_rectangle(self) -> int:
         """The count of periods in the untreated rectangle with the most cells."""
@@ -71,8 +74,9 @@ class Sketch:
         """The compressed rows as stand-in units, for kernels that are sums of products."""
         parts = [compress(self.cohorts[start], 1.5) for start in sorted(self.cohorts)]
         start = np.repeat(sorted(self.cohorts), [part.shape[1] for part in parts])
-        outcome = np.zeros((self.n_periods, len(start)))
+        rows = np.zeros((self.n_traits + self.n_periods, len(start)))
         for part in parts:
-            first = start.searchsorted(len(part))
-            outcome[: len(part), first : first + part.shape[1]] = part
-        return Block(outcome, start, np.arange(len(start)))
+            first = start.searchsorted(len(part) - self.n_traits)
+            rows[: len(part), first : first + part.shape[1]] = part
+        traits, outcome = np.split(rows, [self.n_traits])
+        return Block(outcome, start, np.arange(len(start)), traits=traits)

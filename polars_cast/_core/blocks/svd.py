@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, ratio
 
 _DENSE_UP_TO = 64  # a short side below which LAPACK beats iterating
+_GRAM_UP_TO = 128
+_SQUARED_ROUNDING = 1e-13
 _SPARE_VECTORS = 5
 _TOLERANCE = 1e-12
 _ROUNDING = 16 * np.finfo(np.float64).eps
@@ -33,6 +35,30 @@ def leading_svd(
             return values, vectors
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return values[:width], left.T[:width]
+
+
+def strong_components(
+    matrix: Floats, count: int, directions: int, floor: float
+) -> tuple[Floats, Floats]:
+    """Up to `count` singular values and left vectors, of those whose square is above `floor`.
+
+    Quicker than `leading_svd`, and as good for any that stands clear of the noise. The method
+    goes by `directions`, the matrix's rank, so the result does not depend on how it was sketched.
+    """
+    count = min(count, directions)
+    if count <= 0:
+        return np.zeros(0), matrix[:, :0].T
+    if directions > max(_GRAM_UP_TO, 3 * (count + _SPARE_VECTORS)):
+        values, vectors = leading_svd(matrix, count, rough=True)
+    elif len(matrix) <= matrix.shape[1]:
+        squares, left = np.linalg.eigh(matrix @ matrix.T)
+        values, vectors = np.sqrt(squares[::-1].clip(min=0)), left.T[::-1]
+    else:
+        vectors = np.linalg.eigh(matrix.T @ matrix)[1].T[::-1][:count] @ matrix.T
+        values = np.linalg.norm(vectors, axis=1)
+        vectors = ratio(vectors, values[:, None])
+    count = int(np.sum(values[:count] ** 2 > max(floor, _SQUARED_ROUNDING * values[0] ** 2)))
+    return values[:count], vectors[:count]
 
 
 def _iterate(matrix: Floats, rank: int, vectors: Floats, steps: int) -> tuple[Floats, Floats, bool]:

@@ -26,6 +26,7 @@ _PRIORS = np.geomspace(0.01, 1000, 11)
 # The (cohort, period) pairs that judge them: fewer will do when each has very many controls.
 _PROBES = 6, 24
 _PROBED_CELLS = 100_000
+LEAST_OWN_SHARE = 0.2  # of a unit's residuals, that counts as its own noise
 _MOST_PRODUCTS = 2**23  # pairs of treated periods
 
 
@@ -38,6 +39,9 @@ class Sizes(Protocol):
     def measure(self, block: Block) -> tuple[Projection, Floats, Floats]:
         """Also each unit's size (K, n) before shrinkage, and its degrees of freedom (K, n)."""
 
+    def shrunk(self, block: Block, size: Floats, freedom: Floats, prior: float) -> Floats:
+        """(K, n) those sizes, after `prior` pseudo-observations of what was to be expected."""
+
     def gap_cost(self, j: int, observed: Bools) -> Floats:
         """(n,) the factor by which gaps (a, n) in its past raise a unit's forecast variance."""
 
@@ -48,7 +52,7 @@ class RobustNoise:
     def __init__(self, predictor: Predictor, sizes: Sizes, blocks: Blocks, units: Ints) -> None:
         self.predictor, self.sizes = predictor, sizes
         self.members = np.cumsum(units[::-1])[::-1]  # (K,) units in each rectangle
-        self.freedom = np.maximum(predictor.controls - predictor.terms, 1).astype(np.float64)
+        self.freedom = predictor.freedom
         self.prior = _best_prior(predictor, sizes, blocks, units)
         squares, count, middle = blocks.total(partial(_moments, self))
         self.scale = ratio(squares, count)  # (K, T)
@@ -84,7 +88,7 @@ class _Forecasts:
         self._noise, self._predictor, self._block = noise, noise.predictor, block
         self._seen, raw, self._freedom = noise.sizes.measure(block)
         self.scores = self._seen.scores
-        self._size = shrink(raw, 1.0, self._freedom, noise.prior)  # (K, n)
+        self._size = noise.sizes.shrunk(block, raw, self._freedom, noise.prior)  # (K, n)
 
     def own_variance(self, j: int, units: slice) -> Floats:
         scale = self._noise.scale[j, self._predictor.treated_periods(j), None]
@@ -116,7 +120,7 @@ class _Forecasts:
             periods = slice(start, min(predictor.horizon, block.start[-1]))
             if periods.start >= periods.stop:
                 return
-            scores, observed = self.scores[j, :, units], self._seen.observed[periods, units]
+            scores, observed = self.scores[j, :, units], self._seen.controls(j, periods, units)
             errors = block.outcome[periods, units] - predictor.slope[j, periods] @ scores
             leverage = quadratic(predictor.inverse[j, periods], scores)
             yield j, units, np.where(observed, errors, 0.0), leverage
@@ -132,7 +136,9 @@ class _Forecasts:
             others = quadratic(spread, self.scores[j, :, units])
             expected = _expected_square(self._size[j, units], leverage, others)
             # Filled pre-periods make a control's forecast less of a forecast, so it counts less.
-            weight = self._seen.observed[periods, units] * (self._freedom[j, units] / full + 1e-6)
+            weight = self._seen.controls(j, periods, units) * (
+                self._freedom[j, units] / full + 1e-6
+            )
             yield j, units, errors / complement(leverage), errors**2 / expected, weight
 
     def _own_size(self, j: int, units: slice) -> Floats:
@@ -155,23 +161,21 @@ def _expected_square(size: Floats, leverage: Floats, others: Floats) -> Floats:
 
 def _best_prior(predictor: Predictor, sizes: Sizes, blocks: Blocks, cohort_sizes: Ints) -> float:
     """The shrinkage under which sizes best predict the controls' squared forecast errors."""
-    cells = np.cumsum(predictor.estimable * cohort_sizes[:, None])
     count = np.clip(_PROBED_CELLS // predictor.controls[predictor.estimable.any(0)].min(), *_PROBES)
-    probes = np.unique(cells.searchsorted((np.arange(count) + 0.5) / count * cells[-1]))
-    cohorts, periods = np.unravel_index(probes, predictor.estimable.shape)
-    logs, squares = blocks.total(partial(_likelihood_terms, predictor, sizes, cohorts, periods))
+    probes = predictor.probes(cohort_sizes, count)
+    logs, squares, controls = blocks.total(partial(_likelihood_terms, predictor, sizes, *probes))
     # The normal likelihood, with each probe's scale profiled out.
-    loss = logs + predictor.controls[periods] * np.log(squares + np.finfo(np.float64).tiny)
+    loss = logs + controls * np.log(squares + np.finfo(np.float64).tiny)
     return float(_PRIORS[np.argmin(loss.sum(1))])
 
 
 def _likelihood_terms(
     predictor: Predictor, sizes: Sizes, cohorts: Ints, periods: Ints, block: Block
-) -> tuple[Floats, Floats]:
+) -> Floats:
     (seen, raw, freedom), full, priors = sizes.measure(block), sizes.full_freedom, _PRIORS[:, None]
-    logs, squares = np.zeros((2, len(_PRIORS), len(cohorts)))
+    logs, squares, controls = sums = np.zeros((3, len(_PRIORS), len(cohorts)))
     for probe, (j, t) in enumerate(zip(cohorts, periods, strict=True)):
-        units = np.flatnonzero(seen.observed[t])
+        units = np.flatnonzero(seen.controls(j, t, slice(None)))
         scores = seen.scores[j][:, units]
         errors = block.outcome[t, units] - predictor.slope[j, t] @ scores
         both = np.stack([predictor.inverse[j, t], sizes.spread[j, t]])
@@ -179,7 +183,8 @@ def _likelihood_terms(
         size = shrink(raw[j, units], 1.0, freedom[j, units], priors)  # (priors, m)
         expected = _expected_square(size, leverage, shrink(others, leverage, full[j], priors))
         logs[:, probe], squares[:, probe] = np.log(expected).sum(1), 1 / expected @ errors**2
-    return logs, squares
+        controls[:, probe] = len(units)
+    return sums
 
 
 def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:

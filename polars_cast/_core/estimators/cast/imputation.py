@@ -8,7 +8,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, invert_grams, outer, ratio
 from ...blocks.block import Block, Blocks
-from ...predictor import Predictor
+from ...predictor import Predictor, control_grams
 from .subspaces import Factors, Residuals
 
 
@@ -53,6 +53,7 @@ class Imputation(Predictor):
         return self.factors.project(block)
 
     def fitted(self, j: int, outcome: Floats) -> Floats:
+        """(a, n) the fit to some units' outcomes (T, n) before cohort j adopts."""
         basis = self.factors.basis[j, :, : self.starts[j]]
         return basis.T @ (basis @ outcome[: self.starts[j]])
 
@@ -86,4 +87,4 @@ def _observed_grams(model: Imputation, block: Block) -> tuple[Floats, Ints, Floa
     seen = factors.project(block, history=False)
     weights = seen.observed.astype(np.float64)
     known = factors.before @ weights > factors.rank  # (K, n)
-    return model.control_sums(seen.scores, weights), seen.observed.sum(1), known @ weights.T
+    return control_grams(block, seen.scores, model.starts), seen.observed.sum(1), known @ weights.T

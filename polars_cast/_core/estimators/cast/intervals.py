@@ -12,6 +12,7 @@ import numpy as np
 from ...blocks.arrays import Bools, Floats, Ints, complement, outer
 from ...blocks.block import Block, Blocks
 from ...inference.noise import Sources
+from ...predictor import control_sums
 from .imputation import Imputation
 
 _MOST_WEIGHTS = 2**19  # entries of W to write out at once
@@ -34,7 +35,7 @@ class PaperNoise:
 
 def _middle(model: Imputation, hc3: bool, block: Block) -> Floats:
     residuals = _Errors(model, hc3, block)
-    return model.control_sums(residuals.scores, residuals.shared**2)
+    return control_sums(residuals.scores, residuals.shared**2, model.starts)
 
 
 class _Errors:

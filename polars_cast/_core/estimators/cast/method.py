@@ -10,14 +10,15 @@ from typing import Self
 import numpy as np
 
 from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
-from ...blocks.block import Blocks
+from ...blocks.block import Block, Blocks
 from ...blocks.sketch import Sketch
-from ...estimate import Estimate, UnfittableError
+from ...estimate import Doubts, Estimate, UnfittableError
 from ...fill import Filler, cells_by_history
 from ...inference.noise import Noise
 from ...inference.robust import RobustNoise
 from .imputation import Imputation
 from .intervals import PaperNoise
+from .likeness import treated_are_unlike
 from .quality import cohort_quality
 from .rank import CELLS_TO_SPARE, HIGHEST_RANK, choose_rank, passed_over
 from .sizes import ResidualSizes
@@ -27,6 +28,8 @@ from .subspaces import Factors
 @dataclass(frozen=True)
 class Cast(Estimate):
     predictor: Imputation
+    filler: Filler | None
+    inference: str
     forecast_errors: Floats | None  # by rank, if the rank was chosen
 
     @classmethod
@@ -47,16 +50,34 @@ class Cast(Estimate):
             raise UnfittableError("singular" if enough else "controls", rank)
         # FourBlockConf, Algorithm 2: residuals, and from them the variances.
         noise = _noise(model, blocks, sketch, inference)
-        return cls(blocks, sketch, filler, rank, model, noise, errors)
+        changes = () if filler is None else (filler,)
+        return cls(blocks, changes, sketch, rank, model, noise, filler, inference, errors)
 
-    def refit(self, blocks: Blocks, inference: str, *, gaps: bool) -> Self:
-        return self.of(blocks, self.rank, inference, gaps=gaps)
+    @property
+    def too_few_periods(self) -> int:
+        return self.rank
 
-    def with_inference(self, inference: str) -> Self:
-        return replace(self, noise=_noise(self.predictor, self.blocks, self.sketch, inference))
+    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
+        return self.of(blocks, self.rank, self.inference, gaps=gaps)
+
+    def modes(self) -> dict[str, Self]:
+        return {
+            mode: self if mode == self.inference else self._with_inference(mode)
+            for mode in ("cast", "cast_hc3", "robust")
+        }
+
+    def fitted(self, block: Block) -> Floats:
+        model, fit = self.predictor, np.full(block.outcome.shape, np.nan)
+        cohort = model.starts.searchsorted(block.start, "right") - 1
+        for j in np.unique(cohort[cohort >= 0]):
+            fit[: model.starts[j], cohort == j] = model.fitted(j, block.outcome[:, cohort == j])
+        if self.filler is not None:
+            fit[~self.filler.usable] = np.nan
+        return fit
 
     def quality(self) -> dict[str, Floats]:
-        return cohort_quality(self.predictor, self.blocks, self.sketch)
+        measures = super().quality()
+        return measures | cohort_quality(self.predictor, self.sketch, measures["fit_error"])
 
     def spectrum(self) -> tuple[Floats, Floats]:
         rows, periods = self.sketch.as_block(), self.sketch.largest_rectangle()
@@ -64,9 +85,19 @@ class Cast(Estimate):
         errors = self.forecast_errors
         return values, choose_rank(self.sketch)[1] if errors is None else errors
 
-    def better_rank(self) -> tuple[int, float] | None:
-        errors = self.forecast_errors
-        return None if errors is None else passed_over(self.sketch, self.rank, len(errors))
+    def doubts(self) -> Doubts:
+        errors, model, robust = self.forecast_errors, self.predictor, self.inference == "robust"
+        return Doubts(
+            better_rank=None
+            if errors is None
+            else passed_over(self.sketch, self.rank, len(errors)),
+            unconverged=self.filler is not None and not self.filler.converged,
+            unlike=robust and treated_are_unlike(model, self.blocks, self.sketch),
+        )
+
+    def _with_inference(self, inference: str) -> Self:
+        noise = _noise(self.predictor, self.blocks, self.sketch, inference)
+        return replace(self, noise=noise, inference=inference)
 
 
 _Completed = tuple[Blocks, Sketch, Filler | None]
@@ -100,7 +131,7 @@ def _search(blocks: Blocks, gaps: bool) -> tuple[int, Floats, _Completed]:
 
 
 def _rectangles(sketch: Sketch, rank: int) -> Ints:
-    starts = sketch.rectangles(rank)
+    starts = sketch.rectangles(periods=rank, units=rank)
     if len(starts) < 2:
         raise UnfittableError("controls" if sketch.sizes[rank + 1 : -1].any() else "history", rank)
     if len(starts) * sketch.n_periods * rank**2 > MOST_NUMBERS:

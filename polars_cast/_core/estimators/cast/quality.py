@@ -1,19 +1,15 @@
 """How well each cohort's problem meets the conditions of the paper's coverage theorem."""
 
-from functools import partial
-
 import numpy as np
 
-from ...blocks.arrays import Floats, ratio
-from ...blocks.block import Block, Blocks
+from ...blocks.arrays import Floats
 from ...blocks.sketch import Sketch
 from .imputation import Imputation
 
 
-def cohort_quality(model: Imputation, blocks: Blocks, sketch: Sketch) -> dict[str, Floats]:
+def cohort_quality(model: Imputation, sketch: Sketch, error: Floats) -> dict[str, Floats]:
     """(K,) measures, each for the cohort's last estimable period, which is its hardest."""
-    factors, (squares, cells) = model.factors, blocks.total(partial(_own_squares, model))
-    error = np.sqrt(ratio(squares, cells, np.nan))
+    factors = model.factors
     measures = np.full((3, len(factors.starts)), np.nan)
     for j in np.flatnonzero(model.estimable.any(1)):
         t, start = np.flatnonzero(model.estimable[j])[-1], factors.starts[j]
@@ -29,14 +25,4 @@ def cohort_quality(model: Imputation, blocks: Blocks, sketch: Sketch) -> dict[st
             factors.starts[b] / start * np.linalg.eigvalsh(history @ history.T)[0],
         )
     names = "signal_to_noise", "unit_conditioning", "period_conditioning"
-    return {"fit_error": error} | dict(zip(names, measures, strict=True))
-
-
-def _own_squares(model: Imputation, block: Block) -> Floats:
-    """(2, K) each cohort's sum of squared pre-period residuals, and their count."""
-    sums, observed = np.zeros((2, len(model.estimable))), block.observed()
-    for j, units in block.cohorts(model.starts):
-        fit = model.fitted(j, block.outcome[:, units])
-        seen = observed[: len(fit), units]
-        sums[:, j] = np.sum((block.outcome[: len(fit), units] - fit)[seen] ** 2), seen.sum()
-    return sums
+    return dict(zip(names, measures, strict=True))

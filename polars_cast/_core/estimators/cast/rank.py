@@ -62,7 +62,8 @@ def _highest_rank(sketch: Sketch, spare: float) -> int:
 
 def _forecast_errors(sketch: Sketch, highest: int, spare: float) -> tuple[Floats, float]:
     """Mean over treated cells of RSS(e[·, t]) / (n_C − r) · (1 + leverage of the treated unit)."""
-    starts, controls, rows = sketch.rectangles(highest), sketch.controls, sketch.as_block()
+    starts = sketch.rectangles(periods=highest, units=highest)
+    controls, rows = sketch.controls, sketch.as_block()
     if len(starts) > _MOST_RECTANGLES:
         # Rounding adoption down to fewer dates changes the choice little, and bounds the cost.
         starts = starts[np.linspace(0, len(starts) - 1, _MOST_RECTANGLES).round().astype(int)]

@@ -10,11 +10,10 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, ratio
 from ...blocks.block import Block, Blocks
+from ...inference.robust import LEAST_OWN_SHARE, shrink
+from ...predictor import control_grams
 from .imputation import Imputation
 from .subspaces import Residuals
-
-# The least share of its residuals that counts as a unit's own noise.
-_LEAST_OWN_SHARE = 0.2
 
 
 class ResidualSizes:
@@ -34,8 +33,11 @@ class ResidualSizes:
         squares = ratio(squares, self.mean[:, None], otherwise=1.0)
         # A quiet unit's residuals are largely the error that noisy units put into the factors.
         leaked = (self.leak @ seen.scores * seen.scores).sum(1)
-        size = np.maximum(squares * (1 + leverage) - leaked, _LEAST_OWN_SHARE * squares)
+        size = np.maximum(squares * (1 + leverage) - leaked, LEAST_OWN_SHARE * squares)
         return seen, size, freedom
+
+    def shrunk(self, block: Block, size: Floats, freedom: Floats, prior: float) -> Floats:
+        return shrink(size, 1.0, freedom, prior)
 
     def gap_cost(self, j: int, observed: Bools) -> Floats:
         penalty, complete = self.model.loading_variance(j, observed)
@@ -63,5 +65,5 @@ def _moments(model: Imputation, block: Block) -> tuple[Floats, Ints, Floats, Flo
     member = (block.start >= model.starts[:, None]) & (freedom > 0)
     squares *= member
     scaled = seen.scores * np.sqrt(squares)[:, None]
-    middle = model.control_sums(scaled, seen.observed.astype(np.float64))
+    middle = control_grams(block, scaled, model.starts)
     return squares.sum(1), member.sum(1), scaled @ scaled.mT, middle

@@ -1,0 +1,71 @@
+"""Panels in which nothing happens at adoption. Each gives outcomes (units × periods) and starts."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def first_adopt(outcome, n_treated, after):
+    return outcome, np.where(np.arange(len(outcome)) < n_treated, after, outcome.shape[1])
+
+
+def level_gap(random):
+    level = 10 + random.normal(size=(200, 1)) + 2 * (np.arange(200) < 50)[:, None]
+    return first_adopt(level + 0.2 * np.arange(12) + 0.3 * random.normal(size=(200, 12)), 50, 8)
+
+
+def base_rates(random):
+    rate = random.uniform(0.1, 0.3, (1000, 1)) + 0.2 * (np.arange(1000) < 300)[:, None]
+    return first_adopt((random.random((1000, 8)) < rate).astype(float), 300, 5)
+
+
+def above_its_donors(random):
+    level = 20 + 3 * random.normal(size=(10, 1)) + 20 * (np.arange(10) < 1)[:, None]
+    walk = np.cumsum(0.3 + 0.5 * random.normal(size=100))
+    return first_adopt(level + walk + 0.3 * random.normal(size=(10, 100)), 1, 70)
+
+
+def proportional_shock(random):
+    logs = 6 + 0.6 * random.normal(size=200)
+    size = np.exp(logs[np.argsort(-logs - 0.6 * random.normal(size=200))])[:, None]
+    shock = np.where(np.arange(16) < 12, 1, 0.7)
+    return first_adopt(size * shock * (1 + 0.05 * random.normal(size=(200, 16))), 50, 12)
+
+
+def largest_market(random):
+    size = np.exp(6 + 0.8 * random.normal(size=(40, 1)))
+    size[0] = 5 * size[1:].max()
+    season = 1 + 0.1 * np.sin(np.arange(60) / 3)
+    return first_adopt(size * (season + 0.03 * random.normal(size=(40, 60))), 1, 50)
+
+
+def two_periods(random):
+    return first_adopt(level_gap(random)[0][:, 7:9], 50, 1)
+
+
+NO_EFFECT = (
+    level_gap,
+    base_rates,
+    above_its_donors,
+    proportional_shock,
+    largest_market,
+    two_periods,
+)
+
+# What makes a unit likelier to adopt, from its pre-periods.
+RULES = {
+    "random": None,
+    "level": lambda y: y.mean(1),
+    "trend": lambda y: y[:, y.shape[1] // 2 :].mean(1) - y[:, : y.shape[1] // 2].mean(1),
+    "dip": lambda y: y[:, -6:-2].mean(1) - y[:, -2:].mean(1),
+}
+
+
+def selected(outcome, rule, random):
+    """Part of a real panel, in which the fifth of the units that `rule` favours adopt late."""
+    outcome = outcome[random.permutation(len(outcome))[:300]]
+    outcome = outcome[:, : outcome.shape[1] - random.integers(outcome.shape[1] // 4 + 1)]
+    n_units, n_periods = outcome.shape
+    after, score = n_periods - max(2, min(10, n_periods // 5)), random.normal(size=n_units)
+    if RULES[rule] is not None:
+        score += special.ndtri((stats.rankdata(RULES[rule](outcome[:, :after])) - 0.5) / n_units)
+    return first_adopt(outcome[np.argsort(-score)], n_units // 5, after)

@@ -1,0 +1,1 @@
+"""Our own estimator. Start at `method`; the rest are its steps and its tuning."""

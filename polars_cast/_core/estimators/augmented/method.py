@@ -1,0 +1,158 @@
+"""The augmented estimator, from top to bottom.
+
+    counterfactual[i, t] = baseline[i] + what the controls' regression predicts of Y[t] − baseline
+
+Every step is linear in a unit's row, so a sketch that carries the constant holds all that it needs.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
+from ...blocks.block import Block, Blocks, Change, InMemory, changed
+from ...blocks.sketch import Sketch
+from ...estimate import Choices, Estimate, UnfittableError
+from ...inference.robust import RobustNoise
+from .baseline import choose_decay, common_path
+from .factors import Features
+from .gaps import GapFiller
+from .regression import Regression, moments, treated_pairs
+from .shrinkage import Shrinkage, choose_shrinkage
+from .sizes import SurpriseSizes
+
+MOST_FACTORS = 14
+# One ridge serves the panel, and this many regressions are enough to choose it.
+_TUNING_COHORTS, _TUNING_PAIRS = 12, 256
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user has fixed. None is chosen from the controls."""
+
+    rank: int | None
+    half_life: float | None
+    level_share: float | None
+
+
+@dataclass(frozen=True)
+class Augmented(Estimate):
+    predictor: Regression
+    settings: Settings
+    singular: Floats  # of the surprises, for the cohort with the most cells
+    forecast_errors: Floats  # from rank 0 up
+
+    lowest_rank: ClassVar[int] = 0
+
+    @classmethod
+    def of(cls, blocks: Blocks, settings: Settings, *, gaps: bool) -> Self:
+        most = MOST_FACTORS if settings.rank is None else settings.rank
+        changes: list[Change] = [GapFiller.of(blocks, most)] if gaps else []
+        changes.append(_with_constant)
+        blocks = changed(blocks, changes)
+        sketch = blocks.total(Sketch.of)
+        starts = _starts(sketch, terms=1 + (settings.level_share == 1))
+        rows, sizes = sketch.as_block(), sketch.sizes[starts]
+
+        # The baseline's memory.
+        path = common_path(rows, int(starts[-1]))
+        decay = choose_decay(rows, path) if settings.half_life is None else _decay(settings)
+        # The factors of the surprises, and how far to trust them.
+        probed, cells = _probes(starts, sizes)
+        trial = Features.of(sketch, rows, probed, path, decay, _affordable(most, starts, sketch))
+        ridge, rank, errors = _tune(trial, rows, cells)
+        complete = len(probed) == len(starts)
+        features = (
+            trial.truncated(rank)
+            if complete
+            else Features.of(sketch, rows, starts, path, decay, rank)
+        )
+        # The regressions. With gaps, a sketch cannot say which controls were seen when.
+        source = blocks if gaps else InMemory([rows])
+        model = Regression.of(features, source, sizes, ridge, settings.level_share)
+        if not model.estimable.any():
+            raise UnfittableError("controls", model.terms)
+
+        noise = RobustNoise(model, SurpriseSizes(model, blocks), blocks, sizes)
+        singular = trial.singular[np.argmax(cells), :-1]
+        return cls(blocks, tuple(changes), sketch, rank, model, noise, settings, singular, errors)
+
+    @property
+    def too_few_periods(self) -> int:
+        return 0
+
+    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
+        return self.of(blocks, self.settings, gaps=gaps)
+
+    def modes(self) -> dict[str, Self]:
+        return {"robust": self}
+
+    def choices(self) -> Choices:
+        decay = self.predictor.features.decay
+        half_life = math.inf if decay == 1 else decay and -1 / math.log2(decay)
+        given = self.settings.half_life
+        return Choices(half_life if given is None else given, self.predictor.level_share)
+
+    def fitted(self, block: Block) -> Floats:
+        model, fit = self.predictor, np.full(block.outcome.shape, np.nan)
+        scores = model.project(block).scores
+        # Units that never adopt are fitted as the last cohort's controls.
+        cohort = model.starts[:-1].searchsorted(block.start, "right") - 1
+        for j in np.unique(cohort[cohort >= 0]):
+            periods = np.arange(len(fit)) < model.starts[j]
+            periods, units = np.flatnonzero(periods | model.estimable[j]), cohort == j
+            fit[np.ix_(periods, units)] = self._history_slope[j, periods] @ scores[j][:, units]
+        return np.where(block.untreated(), fit, np.nan)
+
+    def spectrum(self) -> tuple[Floats, Floats]:
+        return np.append(np.nan, self.singular), self.forecast_errors
+
+    @cached_property
+    def _history_slope(self) -> Floats:
+        return self.predictor.history_slope(self.sketch.as_block())
+
+
+def _with_constant(block: Block) -> Block:
+    return replace(block, traits=np.ones((1, len(block.start))))
+
+
+def _decay(settings: Settings) -> float:
+    return 0.5 ** (1 / settings.half_life) if settings.half_life else 0.0
+
+
+def _starts(sketch: Sketch, terms: int) -> Ints:
+    starts = sketch.rectangles(periods=0, units=terms)
+    if len(starts) < 2:
+        history = sketch.sizes[1:-1].any()
+        raise UnfittableError("controls", terms) if history else UnfittableError("history", 0)
+    return starts
+
+
+def _affordable(rank: int, starts: Ints, sketch: Sketch) -> int:
+    """No more factors than there are surprises, controls, or room for their Gram matrices."""
+    room = math.isqrt(MOST_NUMBERS // (len(starts) * sketch.n_periods)) - sketch.n_traits - 1
+    if room < 0:
+        raise UnfittableError("size", 0)
+    return int(min(rank, room, starts[-2] - 1, sketch.controls[starts[0]] - 1))
+
+
+def _probes(starts: Ints, sizes: Ints) -> tuple[Ints, Floats]:
+    """The starts to tune on, and how many treated cells each stands for."""
+    cells = (sizes * (starts[-1] - starts)).astype(np.float64)
+    if len(starts) - 1 <= _TUNING_COHORTS:
+        return starts, cells
+    quantiles = (np.arange(_TUNING_COHORTS) + 0.5) / _TUNING_COHORTS * cells.sum()
+    cohorts, counts = np.unique(cells.cumsum().searchsorted(quantiles), return_counts=True)
+    return np.append(starts[cohorts], starts[-1]), np.append(counts, 0.0)
+
+
+def _tune(features: Features, rows: Block, cells: Floats) -> Shrinkage:
+    cohort, period = treated_pairs(features.starts)
+    step = math.ceil(len(cohort) / _TUNING_PAIRS)
+    cohort, period = cohort[::step], period[::step]
+    sums = moments(features, InMemory([rows]), (cohort, period))
+    weight = cells[cohort] / np.bincount(cohort)[cohort]
+    return choose_shrinkage(sums, features.n_free, weight, features.floor)

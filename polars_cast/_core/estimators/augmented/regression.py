@@ -1,0 +1,137 @@
+"""For every cohort and period, the controls' ridge regression of Y[t] − b on F, Z and b."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...blocks.arrays import Bools, Floats, Ints, ratio, sweep
+from ...blocks.block import Block, Blocks
+from ...predictor import Predictor, control_grams
+from .factors import Features, Seen
+from .shrinkage import Moments, level_share
+
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Regression(Predictor):
+    features: Features
+    ridge: float  # τ
+    level_share: float  # how much of its slope the baseline is given
+    residual_freedom: Floats  # (T,)
+
+    @staticmethod
+    def of(
+        features: Features, blocks: Blocks, sizes: Ints, ridge: float, share: float | None
+    ) -> "Regression":
+        """`blocks` may be a sketch's rows. `sizes` (K,) counts each cohort's units."""
+        count = len(features.starts)
+        pairs = treated_pairs(features.starts)
+        sums = moments(features, blocks, pairs)
+        solved = Solved.of(sums, features, ridge)
+        terms = features.n_free + (share == 1)
+        usable = sums.controls > terms
+        if share is None:
+            share = level_share(*solved.level, solved.freedom - 1, sizes[pairs[0]] * usable)
+        inverse, slope = solved.with_level(share)
+        slope[:, 0] += features.path[pairs[1]]
+        slope[:, -1] += 1
+        leverage = np.einsum("epq,epq->e", inverse, sums.grams)
+        controls = blocks.total(_controls).round().astype(np.int64)
+        n_periods = len(controls)
+
+        def by_cell(values: Floats) -> Floats:
+            spread = np.zeros((count, n_periods, *values.shape[1:]))
+            spread[pairs] = values
+            return spread
+
+        estimable = by_cell(usable.astype(np.float64)) > 0
+        fewest = np.where(estimable, by_cell(sums.controls - leverage), np.inf).min(0)
+        predictor = features.starts, terms, controls, estimable, by_cell(slope), by_cell(inverse)
+        return Regression(*predictor, features, ridge, share, fewest.clip(min=1))
+
+    @property
+    def freedom(self) -> Floats:
+        return self.residual_freedom
+
+    def project(self, block: Block) -> Seen:
+        return self.features.project(block)
+
+    def history_slope(self, rows: Block) -> Floats:
+        """(K, T, r) `slope`, and before adoption the same regression run backward in time."""
+        features, slope = self.features, self.slope.copy()
+        for j, start in enumerate(self.starts[:-1]):
+            later = rows.take(slice(rows.start.searchsorted(start, "right"), None))
+            seen = features.project(later)
+            scores, grams = seen.scores[j], seen.scores[j] @ seen.scores[j].T
+            cross = (seen.outcome[:start] - scores[-1]) @ scores.T
+            sums = Moments(grams[None], cross[:1], np.zeros(1))
+            inverse, _ = Solved.of(sums, features, self.ridge).with_level(self.level_share)
+            slope[j, :start] = cross @ inverse[0]
+            slope[j, :start, 0] += features.path[:start]
+            slope[j, :start, -1] += 1
+        return slope
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The regression on F and Z, and what the baseline could add to it."""
+
+    inverse: Floats  # (E, r, r)
+    cross: Floats  # (E, r)
+    direction: Floats  # (E, r) the baseline, less its regression on F and Z
+    level: tuple[Floats, Floats, Floats]  # (E,) b·b, b·y and y·y, net of F and Z
+    freedom: Floats  # (E,) controls less free terms
+
+    @staticmethod
+    def of(sums: Moments, features: Features, ridge: float) -> "Solved":
+        width, n_free = sums.cross.shape[1], features.n_free
+        penalty = np.zeros(width)
+        penalty[n_free:-1] = ridge**2
+        inverse, used = sweep(sums.grams + np.diag(penalty), np.arange(width) < width - 1)
+        direction = -np.einsum("epq,eq->ep", inverse, sums.grams[:, -1])
+        direction[:, -1] = 1
+        freedom = sums.controls - used[:, :n_free].sum(1)
+        bb = np.vecdot(direction, sums.grams[:, -1])
+        room: Bools = (freedom >= 2) & (bb > _COLLINEAR * sums.grams[:, -1, -1] + features.floor)
+        yy = sums.squares - np.einsum("ep,epq,eq->e", sums.cross, inverse, sums.cross)
+        level = bb * room, np.vecdot(direction, sums.cross), yy
+        return Solved(inverse, sums.cross, direction, level, freedom)
+
+    def with_level(self, share: float) -> tuple[Floats, Floats]:
+        """The inverse and the slopes, under the ridge that leaves the baseline this share."""
+        scaled = self.direction * ratio(np.array(share), self.level[0])[:, None]
+        inverse = self.inverse + scaled[:, :, None] * self.direction[:, None]
+        return inverse, np.einsum("epq,eq->ep", inverse, self.cross)
+
+
+def treated_pairs(starts: Ints) -> tuple[Ints, Ints]:
+    """(E,) the cohort and the period of each regression, cohort by cohort."""
+    cohort, period = np.nonzero(np.arange(starts[-1]) >= starts[:, None])
+    return cohort, period
+
+
+def moments(features: Features, blocks: Blocks, pairs: tuple[Ints, Ints]) -> Moments:
+    return Moments(*blocks.total(partial(_sums, features, *pairs)))
+
+
+def _sums(
+    features: Features, cohort: Ints, period: Ints, block: Block
+) -> tuple[Floats, Floats, Floats]:
+    seen = features.project(block)
+    grams = control_grams(block, seen.scores, features.starts)[cohort, period]
+    cross, squares = np.zeros(grams.shape[:2]), np.zeros(len(cohort))
+    edges = cohort.searchsorted(np.arange(seen.held + 1))
+    for j in range(seen.held):
+        pairs = slice(edges[j], edges[j + 1])
+        later = slice(block.start.searchsorted(features.starts[j], "right"), None)
+        scores = seen.scores[j, :, later]
+        target = seen.outcome[period[pairs], later] - scores[-1]
+        target *= seen.controls(j, period[pairs], later)
+        cross[pairs], squares[pairs] = target @ scores.T, np.vecdot(target, target)
+    return grams, cross, squares
+
+
+def _controls(block: Block) -> Floats:
+    return np.asarray(block.observed() @ block.free_terms[0] ** 2)

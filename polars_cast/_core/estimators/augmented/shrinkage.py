@@ -1,0 +1,79 @@
+"""How far to trust the factors and the level, judged by the controls alone.
+
+Sums are over (cohort, period) pairs, each weighted by its treated cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...blocks.arrays import Floats, Ints, ratio, sweep
+
+RIDGES = np.geomspace(1e3, 1e-8, 45)
+_ROUNDING = 1e-14
+_TIE = 1e-9
+_SLIGHT = 0.02  # the most of the squared error that the factors left out may explain
+
+
+class Moments(NamedTuple):
+    """Sums over the controls of E regressions of y on x."""
+
+    grams: Floats  # (E, r, r) xᵀ x
+    cross: Floats  # (E, r) xᵀ y
+    squares: Floats  # (E,) yᵀ y
+
+    @property
+    def controls(self) -> Floats:
+        """The first regressor is the constant."""
+        return self.grams[:, 0, 0].round()
+
+
+class Shrinkage(NamedTuple):
+    ridge: float  # τ
+    rank: int
+    errors: Floats  # the mean squared forecast error that the likelihood implies, from rank 0 up
+
+
+def choose_shrinkage(sums: Moments, n_free: int, cells: Floats, floor: float) -> Shrinkage:
+    """By the marginal likelihood of a normal prior on the factors' slopes. With m = |C| − f,
+
+    loss = log mean(penalised RSS / m) + mean(log det(I + Zᵀ Z / τ²) / m)
+    """
+    factors, free = slice(n_free, -1), slice(n_free)
+    inverse, used = sweep(sums.grams[:, free, free])
+    freedom = sums.controls - used.sum(1)
+    weight = ratio(cells * (freedom > 0), freedom * cells[freedom > 0].sum())
+    pull = sums.grams[:, factors, free] @ inverse
+    grams = sums.grams[:, factors, factors] - pull @ sums.grams[:, free, factors]
+    cross = sums.cross[:, factors] - np.einsum("epq,eq->ep", pull, sums.cross[:, free])
+    explained = np.einsum("ep,epq,eq->e", sums.cross[:, free], inverse, sums.cross[:, free])
+    total = weight @ (sums.squares - explained)
+    least = _ROUNDING * abs(total) + floor * weight.sum() + np.finfo(np.float64).tiny
+
+    values, vectors = np.linalg.eigh(grams)
+    values, penalty = values.clip(min=0), RIDGES[:, None, None] ** 2
+    gains = (np.einsum("epq,ep->eq", vectors, cross) ** 2 / (values + penalty)).sum(2) @ weight
+    loss = np.log(np.maximum(total - gains, least)) + np.log1p(values / penalty).sum(2) @ weight
+    ridge = float(RIDGES[np.argmax(loss <= loss.min() + _TIE)])
+
+    # Cholesky's factor holds that of every lower rank.
+    ridged = values + ridge**2 + _ROUNDING * values.sum(1, keepdims=True)
+    lower = np.linalg.cholesky((vectors * ridged[:, None]) @ vectors.mT)
+    steps = np.linalg.solve(lower, cross[..., None])[..., 0] ** 2
+    logs = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2) / ridge)
+    squares = np.maximum(total - np.append(0, weight @ steps).cumsum(), least)
+    loss = np.log(squares) + np.append(0, weight @ logs).cumsum()
+    # Trailing factors cost time, and go if they do little, and no more than chance would.
+    enough = (loss <= loss[-1] + weight.sum()) & (squares <= (1 + _SLIGHT) * squares[-1])
+    return Shrinkage(ridge, int(np.argmax(enough)), np.exp(loss))
+
+
+def level_share(bb: Floats, by: Floats, yy: Floats, freedom: Floats, cells: Ints) -> float:
+    """The share of the baseline's slope that neither chance nor regression to the mean explains.
+
+    Noise in the baseline alone can make b·y as low as −RSS / 2, and chance adds a standard error.
+    """
+    weight = ratio(cells * (freedom > 0), bb * freedom)
+    residual = (yy - ratio(by**2, bb)).clip(min=0)
+    limit = residual / 2 * (by < 0) + np.sqrt(bb * residual / freedom.clip(min=1))
+    return max(0.0, 1 - float(ratio(weight @ limit**2, weight @ by**2, otherwise=1.0)))
