@@ -1,6 +1,6 @@
 """Time whole `infer` calls beside their peers, at rank 3, with half the units adopting late.
 
-python benchmarks/speed.py [peers] [files] [variants] [aggregates] [memory]
+python benchmarks/speed.py [peers] [estimators] [files] [variants] [aggregates] [memory]
 """
 
 import argparse
@@ -14,11 +14,14 @@ from functools import partial
 from pathlib import Path
 
 import polars as pl
-from harness import NAMES, in_fresh_process, show
+from harness import ESTIMATORS, NAMES, in_fresh_process, show
 
 import polars_cast
 
+SHAPES = (50, 20, 6), (2_000, 100, 10), (20_000, 100, 10), (500, 2_000, 10), (3_000, 730, 200)
 LARGE = 100_000, 100, 30
+# SDID's bootstrap takes many minutes on a large panel, so a few draws are timed and scaled up.
+DRAWS, DEFAULT_DRAWS = 4, 200
 TURN = 0.3  # seconds for which a quick call is repeated
 
 
@@ -63,13 +66,7 @@ def imputation_did(frame):
 
 
 def peers():
-    for shape, peer in [
-        ((50, 20, 6), cast_panel),
-        ((2_000, 100, 10), cast_panel),
-        ((20_000, 100, 10), imputation_did),
-        ((500, 2_000, 10), imputation_did),
-        ((3_000, 730, 200), imputation_did),
-    ]:
+    for shape, peer in zip(SHAPES, [cast_panel] * 2 + [imputation_did] * 3, strict=True):
         frame = panel(*shape)
         ours, theirs = side_by_side({"ours": partial(infer, frame), "peer": peer(frame)}).values()
         yield {
@@ -79,6 +76,46 @@ def peers():
             "peer (s)": theirs,
             "times faster": theirs / ours,
         }
+
+
+def synthetic_did(frame):
+    """One cohort's estimate and standard error, from its matrix ready-made."""
+    from synthdid import synthdid_estimate, synthdid_se
+
+    ordered = frame.sort(pl.col("treated_from").is_not_null(), "unit", "period")
+    outcome = ordered["outcome"].to_numpy().reshape(-1, frame["period"].max())
+    controls = frame["treated_from"].null_count() // outcome.shape[1]
+    before = frame["treated_from"].min() - 1
+    estimate = partial(synthdid_estimate, outcome, controls, before)
+    return {"estimate": estimate, "draws": partial(synthdid_se, estimate(), replications=DRAWS)}
+
+
+def estimators():
+    """The augmented estimator against the paper's under `robust`, and against synthetic DiD."""
+    for shape in (*SHAPES, LARGE):
+        frame = panel(*shape)
+        calls = {name: partial(infer, frame, rank="auto", **x) for name, x in ESTIMATORS.items()}
+        calls |= {f"{name}, rank 3": partial(infer, frame, **x) for name, x in ESTIMATORS.items()}
+        cast, augmented, cast_3, augmented_3 = side_by_side(calls, 5).values()
+        peaks = [in_fresh_process(infer_anew, shape, x)[1] for x in ESTIMATORS.values()]
+        row = {
+            "units × periods, cohorts": "{:,} × {:,}, {}".format(*shape),
+            "augmented (s)": augmented,
+            "× the paper's": augmented / cast,
+            "the same at rank 3": augmented_3 / cast_3,
+            "× its memory": peaks[1] / peaks[0],
+        }
+        if shape in SHAPES:
+            frame = panel(*shape[:2], 1)
+            ours = partial(infer, frame, rank="auto", estimator="augmented")
+            ours, estimate, draws = side_by_side({"ours": ours} | synthetic_did(frame), 0).values()
+            row["times as fast as SDID's estimate"] = estimate / ours
+            row["with its standard error"] = (estimate + draws * DEFAULT_DRAWS / DRAWS) / ours
+        yield row
+
+
+def infer_anew(shape, arguments):
+    infer(panel(*shape), rank="auto", **arguments)
 
 
 def cases(frame):
@@ -161,7 +198,9 @@ def write_panel(n_units, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, files, variants, aggregates, memory)}
+    parts = {
+        part.__name__: part for part in (peers, estimators, files, variants, aggregates, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")

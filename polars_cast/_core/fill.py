@@ -29,10 +29,10 @@ class Filler:
 
     @staticmethod
     def of(
-        blocks: Blocks, rank: int, steps: int = MOST_STEPS, settled: float = _SETTLED
+        blocks: Blocks, rank: int, steps: int | None = None, settled: float = _SETTLED
     ) -> "Filler":
         filler = _first_guess(blocks, rank)
-        for _ in range(steps):
+        for _ in range(steps or MOST_STEPS):
             if filler.converged:
                 break
             filler = _step(filler, blocks, settled)

@@ -80,8 +80,11 @@ def control_sums(scores: Floats, weights: Floats, starts: Ints) -> Floats:
     return sums.reshape(count, -1, rank, rank)
 
 
-def control_grams(block: Block, scores: Floats, starts: Ints) -> Floats:
-    """The same over observed controls. Without gaps those are nested, which is far quicker."""
-    if block.filled is None:
-        return block.untreated_grams(scores).swapaxes(0, 1)
-    return control_sums(scores, block.observed().astype(np.float64), starts)
+def control_grams(
+    block: Block, scores: Floats, starts: Ints, pairs: tuple[Ints, Ints] | None = None
+) -> Floats:
+    """The same over observed controls, perhaps for only some (cohort, period) pairs."""
+    cohort, period = pairs or np.ogrid[: len(starts), : len(block.outcome)]
+    if block.filled is None:  # then the controls are nested, which is far quicker
+        return block.untreated_grams(scores, period, cohort)
+    return control_sums(scores, block.observed().astype(np.float64), starts)[cohort, period]

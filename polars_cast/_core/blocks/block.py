@@ -49,12 +49,15 @@ class Block:
         """(f, n) the traits, of which there may be none."""
         return np.zeros((0, len(self.start))) if self.traits is None else self.traits
 
-    def untreated_grams(self, x: Floats) -> Floats:
-        """(T, ..., r, r) Σ x xᵀ over each period's untreated units, for x (..., r, n)."""
+    def untreated_grams(self, x: Floats, periods: Ints, *others: Ints) -> Floats:
+        """Σ x xᵀ over the units untreated in each of `periods`, for x (r, n).
+
+        For x (K, r, n), `others` says which of the K goes with each period.
+        """
         edges = [0, *(np.flatnonzero(np.diff(self.start)) + 1).tolist(), len(self.start)]
         parts = [x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)]
         sums = np.stack([np.zeros_like(parts[0]), *reversed(parts)]).cumsum(0)[::-1]
-        return sums[self.start[edges[:-1]].searchsorted(np.arange(len(self.outcome)), "right")]
+        return np.asarray(sums[self.start[edges[:-1]].searchsorted(periods, "right"), *others])
 
     def cohorts(self, starts: Ints) -> Iterator[tuple[int, slice]]:
         """For each of `starts` that occurs here, its position in `starts` and its units."""

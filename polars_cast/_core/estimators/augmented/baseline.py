@@ -30,7 +30,8 @@ def baselines(outcome: Floats, decay: float) -> Floats:
 
 def surprises(outcome: Floats, baseline: Floats) -> Floats:
     """(T, n), 0 in the first period."""
-    found = np.zeros_like(outcome)
+    found = np.empty_like(outcome)
+    found[0] = 0
     np.subtract(outcome[1:], baseline[:-1], out=found[1:])
     return found
 
@@ -65,7 +66,7 @@ def choose_decay(rows: Block, path: Floats) -> float:
     """The one whose baselines best forecast the next untreated outcome, net of the free terms."""
     outcome, terms = centred(rows, path), rows.free_terms
     untreated = rows.untreated()[: len(path)].astype(np.float64)
-    inverse, _ = sweep(rows.untreated_grams(terms)[: len(path)])  # (T, f, f)
+    inverse, _ = sweep(rows.untreated_grams(terms, np.arange(len(path))))  # (T, f, f)
     losses = np.empty(len(DECAYS))
     for i, decay in enumerate(DECAYS):
         errors = surprises(outcome, baselines(outcome, decay))

@@ -55,7 +55,7 @@ class Features:
         age = starts[:, None] - np.arange(horizon)
         recency = (age > 0) * age.clip(min=1) ** -_RECENCY / surprise_norms(decay, horizon)
         recency[:, 0] = recency[-1] = 0
-        free_inverse, used = sweep(rows.untreated_grams(rows.free_terms)[starts[:-1]])
+        free_inverse, used = sweep(rows.untreated_grams(rows.free_terms, starts[:-1]))
         directions = np.minimum(starts[:-1] - 1, sketch.controls[starts[:-1]] - used.sum(1))
         floor = float(_ROUNDING**2 * np.vdot(rows.outcome, rows.outcome))
         surprise = surprises(outcome, baselines(outcome, decay))

@@ -24,7 +24,7 @@ from .regression import Regression, moments, treated_pairs
 from .shrinkage import Shrinkage, choose_shrinkage
 from .sizes import SurpriseSizes
 
-MOST_FACTORS = 14
+MOST_FACTORS = 20
 # One ridge serves the panel, and this many regressions are enough to choose it.
 _TUNING_COHORTS, _TUNING_PAIRS = 12, 256
 

@@ -33,7 +33,8 @@ class Regression(Predictor):
         terms = features.n_free + (share == 1)
         usable = sums.controls > terms
         if share is None:
-            share = level_share(*solved.level, solved.freedom - 1, sizes[pairs[0]] * usable)
+            cells, history = sizes[pairs[0]] * usable, features.starts[pairs[0]]
+            share = level_share(*solved.level, solved.freedom - 1, cells, history)
         inverse, slope = solved.with_level(share)
         slope[:, 0] += features.path[pairs[1]]
         slope[:, -1] += 1
@@ -120,7 +121,7 @@ def _sums(
     features: Features, cohort: Ints, period: Ints, block: Block
 ) -> tuple[Floats, Floats, Floats]:
     seen = features.project(block)
-    grams = control_grams(block, seen.scores, features.starts)[cohort, period]
+    grams = control_grams(block, seen.scores, features.starts, (cohort, period))
     cross, squares = np.zeros(grams.shape[:2]), np.zeros(len(cohort))
     edges = cohort.searchsorted(np.arange(seen.held + 1))
     for j in range(seen.held):

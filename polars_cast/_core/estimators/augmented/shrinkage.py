@@ -12,7 +12,7 @@ from ...blocks.arrays import Floats, Ints, ratio, sweep
 RIDGES = np.geomspace(1e3, 1e-8, 45)
 _ROUNDING = 1e-14
 _TIE = 1e-9
-_SLIGHT = 0.02  # the most of the squared error that the factors left out may explain
+_SLIGHT_EACH, _SLIGHT_IN_ALL = 0.005, 0.02  # shares of the squared error
 
 
 class Moments(NamedTuple):
@@ -63,17 +63,22 @@ def choose_shrinkage(sums: Moments, n_free: int, cells: Floats, floor: float) ->
     logs = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2) / ridge)
     squares = np.maximum(total - np.append(0, weight @ steps).cumsum(), least)
     loss = np.log(squares) + np.append(0, weight @ logs).cumsum()
-    # Trailing factors cost time, and go if they do little, and no more than chance would.
-    enough = (loss <= loss[-1] + weight.sum()) & (squares <= (1 + _SLIGHT) * squares[-1])
+    # Factors cost time, so the last ones go if they do little, each and together.
+    best_to_come = np.maximum.accumulate(np.append(-np.diff(loss), 0)[::-1])[::-1]
+    enough = (best_to_come < _SLIGHT_EACH) & (squares <= (1 + _SLIGHT_IN_ALL) * squares[-1])
     return Shrinkage(ridge, int(np.argmax(enough)), np.exp(loss))
 
 
-def level_share(bb: Floats, by: Floats, yy: Floats, freedom: Floats, cells: Ints) -> float:
+def level_share(
+    bb: Floats, by: Floats, yy: Floats, freedom: Floats, cells: Ints, history: Ints
+) -> float:
     """The share of the baseline's slope that neither chance nor regression to the mean explains.
 
     Noise in the baseline alone can make b·y as low as −RSS / 2, and chance adds a standard error.
+    A short `history` comes nearest to that bound, and gets up to one more.
     """
     weight = ratio(cells * (freedom > 0), bb * freedom)
     residual = (yy - ratio(by**2, bb)).clip(min=0)
-    limit = residual / 2 * (by < 0) + np.sqrt(bb * residual / freedom.clip(min=1))
+    chance = np.sqrt(bb * residual / freedom.clip(min=1))
+    limit = np.where(by < 0, residual / 2 + (1 + 1 / history) * chance, chance)
     return max(0.0, 1 - float(ratio(weight @ limit**2, weight @ by**2, otherwise=1.0)))
