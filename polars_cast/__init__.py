@@ -27,11 +27,15 @@ __all__ = [
 if TYPE_CHECKING:
     from ._api.fit import Fit
     from ._partitioned.driver import PartitionedFit
+
+    __version__: str
 else:
     # These need NumPy and SciPy, which take longer to import than Polars does.
     _ON_FIRST_USE = {"Fit": "._api.fit", "PartitionedFit": "._partitioned.driver"}
 
     def __getattr__(name):
+        if name == "__version__":
+            return import_module("importlib.metadata").version("polars-cast")
         if name not in _ON_FIRST_USE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(_ON_FIRST_USE[name], __name__), name)
