@@ -69,3 +69,14 @@ def selected(outcome, rule, random):
     if RULES[rule] is not None:
         score += special.ndtri((stats.rankdata(RULES[rule](outcome[:, :after])) - 0.5) / n_units)
     return first_adopt(outcome[np.argsort(-score)], n_units // 5, after)
+
+
+def price_cut(random):
+    """The price follows the outcome's factors, and falls at adoption. It alone moves sales."""
+    loadings, factors = random.normal(size=(100, 2)), random.normal(size=(2, 30)).cumsum(1) / 3
+    loadings[:20] += 0.5
+    common, start = loadings @ factors, np.where(np.arange(100) < 20, 22, 30)
+    price = 5 + 0.5 * common + 0.3 * random.normal(size=common.shape)
+    price -= np.arange(30) >= start[:, None]
+    sales = random.normal(20, 3, (100, 1)) + common - 2 * price
+    return sales + 0.5 * random.normal(size=common.shape), start, price

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from .._common.errors import Caller
+from .._common.errors import Caller, PanelError
 from .._common.options import Options
 from .._panel.values.columns import Columns
 from .._panel.values.frames import to_polars
@@ -23,4 +23,10 @@ class Call(NamedTuple):
         """Takes the function's `locals()`, so that a new argument needs no passing on."""
         options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
         schema = (frame := to_polars(arguments["frame"])).collect_schema()
-        return Call(frame, schema, Columns.of(schema, arguments), options, Caller.here())
+        columns = Columns.of(schema, arguments)
+        if columns.cluster and options.mode != "robust":
+            raise PanelError(
+                "The paper's intervals take units to be independent. With `cluster`, pass "
+                'inference="robust", or estimator="augmented".'
+            )
+        return Call(frame, schema, columns, options, Caller.here())

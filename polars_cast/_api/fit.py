@@ -123,6 +123,11 @@ class Fit:
         cells = self._study.estimate.cells.kept()
         return summary_table(cells, panel.periods, level, weighted=panel.columns.weighted)
 
+    def slopes(self) -> pl.DataFrame:
+        """Per covariate that varies within units: its common slope, with an interval."""
+        study = self._study
+        return diagnostics.slopes(study.estimate, study.reading, study.options.level)
+
     @serial_blas()
     def spectrum(self) -> pl.DataFrame:
         """Per rank: a singular value, the root mean squared forecast error, and which was used."""
@@ -149,7 +154,8 @@ class Fit:
     ) -> pl.DataFrame:
         """Per `inference` mode, how often effects are significant where there are none.
 
-        Each draw invents adoption dates within this panel's largest untreated rectangle.
+        Each draw invents adoption dates within this panel's largest untreated rectangle, by
+        cluster if there are any.
         """
         return checks.calibration(self._study, draws, seed, progress)
 

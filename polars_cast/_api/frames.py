@@ -49,6 +49,8 @@ def infer(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
     estimator: Estimator = "cast",
     rank: Rank = "auto",
     half_life: HalfLife = "auto",
@@ -77,7 +79,15 @@ def infer(
     treated
         Instead of `treated_from`: true or 1 on treated rows.
     weights
-        Weights for the population effect. They do not change the fit.
+        Weights for the population effect, and for weighted means. They do not change the paper's
+        fit. The augmented one allows for heavy units drifting differently.
+    covariates
+        Columns that help to predict the outcome, and that treatment does not move. One that varies
+        within units gets a common slope. One that does not is a trait, which is augmented only,
+        and gets a slope in each period. Text and categorical columns become indicators.
+    cluster
+        Columns that group units whose errors move together, such as the state that sets the
+        policy. It needs "robust" inference.
     estimator
         "cast" is the paper's. "augmented" is the one to use for a decision: it starts from each
         unit's own recent level, and is not misled by treated units that sit above or below.
@@ -152,6 +162,8 @@ def fit(
     treated_from: Column | None = None,
     treated: Column | None = None,
     weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
     estimator: Estimator = "cast",
     rank: Rank = "auto",
     half_life: HalfLife = "auto",

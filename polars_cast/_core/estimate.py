@@ -7,8 +7,10 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from .blocks.arrays import Floats, ratio
-from .blocks.block import Block, Blocks, Change
+from .blocks.block import Block, Blocks, Change, Contents
 from .blocks.sketch import Sketch
+from .covariates.adjustment import Adjustment
+from .covariates.terms import Term
 from .inference.cells import TreatedCells
 from .inference.noise import Noise
 from .predictor import Predictor
@@ -18,7 +20,9 @@ class UnfittableError(Exception):
     """No treated cell can be estimated. The caller knows the names, and words the message."""
 
     def __init__(
-        self, cause: Literal["history", "controls", "singular", "size"], rank: int
+        self,
+        cause: Literal["history", "controls", "singular", "size", "clusters"] | Term,
+        rank: int,
     ) -> None:
         super().__init__(cause, rank)
         self.cause, self.rank = cause, rank
@@ -31,6 +35,7 @@ class Doubts(NamedTuple):
     better_rank: tuple[int, float] | None = None
     unconverged: bool = False  # the filling of gaps
     unlike: bool = False  # the treated and their controls, in a way that biases effects
+    weighted_bias: bool = False
 
 
 class Choices(NamedTuple):
@@ -44,6 +49,8 @@ class Choices(NamedTuple):
 class Estimate(ABC):
     blocks: Blocks  # after `changes`
     changes: tuple[Change, ...]  # what it did to the blocks that it was given, such as fill gaps
+    contents: Contents
+    adjustment: Adjustment
     sketch: Sketch
     rank: int
     predictor: Predictor
@@ -57,7 +64,7 @@ class Estimate(ABC):
         """A unit needs more pre-periods than this."""
 
     @abstractmethod
-    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
+    def refit(self, blocks: Blocks) -> Self:
         """Other blocks, by the same method."""
 
     @abstractmethod
@@ -66,7 +73,7 @@ class Estimate(ABC):
 
     @abstractmethod
     def fitted(self, block: Block) -> Floats:
-        """(T, n) the fit to untreated cells; NaN where there is none."""
+        """(T, n) the fit to untreated cells, without `offset`; NaN where there is none."""
 
     @abstractmethod
     def spectrum(self) -> tuple[Floats, Floats]:

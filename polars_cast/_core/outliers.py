@@ -1,17 +1,17 @@
-"""Find outcomes that look like slips or codes. One such cell can outweigh the whole panel.
+"""Find values that look like slips or codes. One such cell can outweigh the whole panel.
 
 A cell is wild if it is `_GAP` times as far from its unit's median as the unit's other cells are,
 and as units typically move; unless the period's other units jump too, or treatment explains it.
 Where lesser jumps are common, as in the rates of small places, it must stand clear of those too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .blocks.arrays import Bools, Floats, Ints, ratio
-from .blocks.block import Block, Blocks
+from .blocks.block import Block, Blocks, Contents
 
 _GAP = 12
 _OCTAVES = 3  # how often it may double
@@ -22,14 +22,16 @@ _CODES = np.array([*(sign * (10.0**n - 1) for n in range(2, 11) for sign in (1, 
 
 @dataclass(frozen=True)
 class Screen:
+    covariate: int | None  # None for the outcome
     typical: float  # how far units move about their medians, as a geometric mean
     gap: float
     codes: list[float]  # values such as −9999 that lie apart from all others
     common: Bools  # (2, T) whether many of a period's untreated, and treated, units jump
 
     @staticmethod
-    def of(blocks: Blocks) -> "Screen | None":
+    def of(blocks: Blocks, covariate: int | None) -> "Screen | None":
         """None if a first look finds nothing to suspect."""
+        blocks = blocks.transform(partial(_as_outcome, covariate))
         logs, moving, reaches, ends = blocks.total(_first_look)
         typical = float(np.exp(logs / moving)) if moving else 0.0
         extremes = np.fmin.reduce(ends), np.fmax.reduce(ends)
@@ -38,11 +40,11 @@ class Screen:
             return None
         jumps, cells, octaves = blocks.total(partial(_jumps, typical))
         gap = _GAP * 2.0 ** np.argmin(octaves > 0)  # the end of the first octave without a jump
-        return Screen(typical, gap, codes, (jumps > 1) & (3 * jumps > cells))
+        return Screen(covariate, typical, gap, codes, (jumps > 1) & (3 * jumps > cells))
 
     def __call__(self, block: Block) -> list[tuple[Ints, Ints, Floats]]:
         """The wild cells' units, periods and values."""
-        outcome, treated = _used(block), ~block.untreated()
+        outcome, treated = _used(_as_outcome(self.covariate, block)), ~block.untreated()
         distance, ordered, gaps = _gaps(outcome, self.typical)
         wild = distance >= np.where(gaps > self.gap, ordered, np.inf).min(0, initial=np.inf)
         wild &= ~np.where(treated, self.common[1, :, None], self.common[0, :, None])
@@ -51,6 +53,15 @@ class Screen:
         wild &= ~(treated & (jumps > 1) & (2 * jumps > cells))
         unit, period = np.nonzero((wild | np.isin(outcome, self.codes)).T)
         return [(block.unit[unit], period, outcome[period, unit])]
+
+
+def screens_of(blocks: Blocks, contents: Contents) -> list[Screen]:
+    numeric = [i for i, categorical in enumerate(contents.categorical) if not categorical]
+    return [screen for i in (None, *numeric) if (screen := Screen.of(blocks, i))]
+
+
+def _as_outcome(covariate: int | None, block: Block) -> Block:
+    return block if covariate is None else replace(block, outcome=block.covariate_values[covariate])
 
 
 def _used(block: Block) -> Floats:

@@ -7,12 +7,16 @@ A unit's scores come from its own periods before a. The slope is a regression am
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 
 from .blocks.arrays import Bools, Floats, Ints, outer, slabs
 from .blocks.block import Block
+
+# Why a cohort has no effects in a period that has controls: too few clusters, or this trait.
+Cause = Literal["clusters"] | int
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,15 @@ class Predictor(ABC):
     estimable: Bools  # (K, T)
     slope: Floats  # (K, T, r)
     inverse: Floats  # (K, T, r, r) control k's weight is P[i, k] = U^a[i] inverse U^a[k]ᵀ
+    lost: dict[Cause, Bools] = field(default_factory=dict, kw_only=True)  # (K, T) each
 
     @abstractmethod
     def project(self, block: Block) -> Projection: ...
+
+    def without(self, pairs: Bools, cause: Cause) -> Self:
+        if not (pairs := pairs & self.estimable).any():
+            return self
+        return replace(self, estimable=self.estimable & ~pairs, lost=self.lost | {cause: pairs})
 
     @property
     def freedom(self) -> Floats:

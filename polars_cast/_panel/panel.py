@@ -1,11 +1,12 @@
 """Lay one panel's rows out as units × periods, in blocks for the core."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Offenders, PanelError
+from .._common.errors import MOST_EXAMPLES, Offenders, PanelError, show
 from .._common.options import Options
 from .._core.blocks.arrays import Bools, Floats, Ints, slabs
 from .._core.blocks.block import Block, InMemory, block_slices
@@ -48,14 +49,23 @@ class Panel:
             period, periods = recode(present.searchsorted(calendar), period), periods[present]
         grid = _grid(columns, rows.units, period, periods)
         adoption = present.searchsorted(_adoption(rows, reading))
+        cluster = (
+            None if rows.clusters is None else _cluster_of_units(columns, rows.units, rows.clusters)
+        )
         rows, n_periods = replace(rows, period=period), len(periods)
         early = min(options.anticipation, n_periods)
         start = np.where(adoption < n_periods, (adoption - early).clip(min=0), n_periods)
 
         def block(units: Ints) -> Block:
             cells = grid[units]
-            weight = None if rows.weight is None else _gather(rows.weight, cells)
-            return Block(_gather(rows.outcome, cells), start[units], units, weight)
+            return Block(
+                _gather([rows.outcome], cells)[0],
+                start[units],
+                units,
+                weight=None if rows.weight is None else _gather([rows.weight], cells)[0],
+                cluster=None if cluster is None else cluster[units],
+                covariates=_gather(rows.covariates, cells) if rows.covariates else None,
+            )
 
         order = np.argsort(start, kind="stable")
         blocks = InMemory(list(thread_map(block, [order[s] for s in block_slices(*grid.shape)])))
@@ -69,6 +79,8 @@ class Panel:
                 columns.weights, rows.weight < 0, "is negative", "Weights must be 0 or more."
             )
             panel.check_weights(columns.weights, rows.weight)
+        for source, values in zip(columns.covariates, rows.covariates, strict=True):
+            panel._check_covariate(source, values)
         return panel._without_gaps(options) if options.missing != "fill" and gaps.any() else panel
 
     @property
@@ -109,6 +121,18 @@ class Panel:
                 "row", units, self.periods, units.codes[found], self.rows.period[found]
             )
             raise PanelError(f"{source} {problem} on {where}. {cure}")
+
+    def _check_covariate(self, source: Source, values: Floats) -> None:
+        self.check_magnitude(source, values)
+        if (null := np.isnan(values)).any():
+            null &= ~np.isnan(self.rows.outcome) & (self.roster.start[self.rows.units.codes] > 0)
+            given = source.without_blanks(r"\S")
+            units = [unit.name for unit in (*self.columns.over, *self.columns.unit)]
+            cure = (
+                f"To leave such cells out, make {self.columns.outcome} null there. If it is a "
+                f"trait that some rows omit, pass {given}.drop_nulls().first().over({units})."
+            )
+            self.refuse(source, null, "is null", cure)
 
     def _without_gaps(self, options: Options) -> "Panel":
         if options.missing == "raise":
@@ -172,11 +196,34 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
     return grid.reshape(n_units, n_periods)
 
 
-def _gather(values: Floats, cells: Ints) -> Floats:
-    """(n, T) positions → (T, n) values. Reading unit by unit follows the rows of sorted input."""
-    matrix = values.take(cells)
-    matrix[cells == _ABSENT] = np.nan
-    return np.ascontiguousarray(matrix.T)
+def _cluster_of_units(columns: Columns, units: Ids, clusters: Ids) -> Ints:
+    name = f"`cluster` column {show(tuple(clusters.table.columns))}"
+    if (blank := np.asarray(clusters.blank().any(0))).any() and (
+        lacking := blank[clusters.codes]
+    ).any():
+        raise PanelError(
+            f"{name} is null or blank on rows of {units.offenders(np.unique(units.codes[lacking]))}"
+            ". Give every row its unit's cluster; a unit that is in none needs a label of its own."
+        )
+    cluster = np.empty(units.table.height, clusters.codes.dtype)
+    cluster[units.codes] = clusters.codes
+    if (torn := cluster[units.codes] != clusters.codes).any():
+        raise PanelError(
+            f"{name} has two different values for {units.offenders(np.unique(units.codes[torn]))}. "
+            f"A unit must stay in one cluster. If {columns.unit_label} repeats from one cluster to "
+            "the next, add the cluster to `unit`."
+        )
+    return cluster
+
+
+def _gather(columns: Sequence[Floats], cells: Ints) -> Floats:
+    """(n, T) positions → (columns, T, n). Reading unit by unit follows the rows of sorted input."""
+    matrices, absent = np.empty((len(columns), *cells.T.shape)), cells == _ABSENT
+    for matrix, values in zip(matrices, columns, strict=True):
+        matrix[:] = values.take(cells).T
+    if absent.any():
+        matrices[:, absent.T] = np.nan
+    return matrices
 
 
 def _count_gaps(block: Block) -> list[Ints]:

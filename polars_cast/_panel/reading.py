@@ -10,11 +10,13 @@ import polars as pl
 
 from .._common.errors import MOST_EXAMPLES, Caller, Offenders, PanelError, show
 from .._core.blocks.arrays import Bools, Floats, Ints
+from .._core.blocks.block import Contents
 from .time.calendars import Usage
 from .time.periods import NO_VALUE, Calendar, Lookup
 from .treatment import read_flags, some_unit_switches, treated_throughout
 from .values.codes import Coded, encode
 from .values.columns import Columns, Source
+from .values.covariates import Covariate, telling_values
 from .values.ids import Ids
 from .values.numbers import DecimalMark, decimal_mark, to_floats, witnesses
 
@@ -26,14 +28,25 @@ class Survey(NamedTuple):
     treatments: pl.Series
     outcomes: pl.Series
     weights: pl.Series
+    covariates: list[pl.Series]
+    clusters: pl.DataFrame | None
     usage: Usage
     switches: bool  # whether `treated` changes within some unit
 
     @staticmethod
     def combined(parts: Sequence["Survey"]) -> "Survey":
-        *columns, usages, switches = zip(*parts, strict=True)
+        *columns, covariates, clusters, usages, switches = zip(*parts, strict=True)
         times, treatments, outcomes, weights = (encode(pl.concat(x)).values for x in columns)
-        return Survey(times, treatments, outcomes, weights, Usage.combined(usages), any(switches))
+        return Survey(
+            times,
+            treatments,
+            outcomes,
+            weights,
+            [encode(pl.concat(x)).values for x in zip(*covariates, strict=True)],
+            None if clusters[0] is None else Ids.of_table(pl.concat(clusters)).table,
+            Usage.combined(usages),
+            any(switches),
+        )
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,10 @@ class Encoded:
     def units(self) -> Ids:
         return Ids.of(self.data, self.columns.unit)
 
+    @cached_property
+    def clusters(self) -> Ids | None:
+        return Ids.of(self.data, self.columns.cluster) if self.columns.cluster else None
+
     def survey(self) -> Survey:
         outcomes, weights = self.data[self.columns.outcome.key], self.columns.weights
         groups = Ids.of(self.data, self.columns.over) if self.columns.over else None
@@ -66,6 +83,8 @@ class Encoded:
             self.treatment.values,
             witnesses(outcomes),
             pl.Series(dtype=pl.Null) if weights is None else witnesses(self.data[weights.key]),
+            [telling_values(self.data[source.key]) for source in self.columns.covariates],
+            None if self.clusters is None else self.clusters.table,
             Usage.of(self.time, self.treatment, groups),
             self.columns.treatment.role == "treated" and self._switches(),
         )
@@ -86,6 +105,8 @@ class Rows:
     treatment: Ints
     outcome: Floats
     weight: Floats | None
+    covariates: list[Floats]
+    clusters: Ids | None  # whose table is that of the whole frame
 
     def take(self, rows: Ints) -> "Rows":
         return Rows(
@@ -95,6 +116,8 @@ class Rows:
             self.treatment[rows],
             self.outcome[rows],
             None if self.weight is None else self.weight[rows],
+            [values[rows] for values in self.covariates],
+            None if self.clusters is None else Ids(self.clusters.table, self.clusters.codes[rows]),
         )
 
 
@@ -105,6 +128,8 @@ class Reading:
     flags: Lookup | None  # if treatment is a flag rather than a date
     outcome_mark: DecimalMark
     weight_mark: DecimalMark
+    covariates: list[Covariate]
+    clusters: pl.DataFrame | None
 
     @staticmethod
     def of(
@@ -123,9 +148,13 @@ class Reading:
             read_flags(columns.treatment, survey.treatments) if flagged else None,
             decimal_mark(columns.outcome, survey.outcomes),
             "." if columns.weights is None else decimal_mark(columns.weights, survey.weights),
+            list(map(Covariate.of, columns.covariates, survey.covariates)),
+            survey.clusters,
         )
-        calendar = reading.calendar
-        (caller or Caller.here()).warn(calendar.doubts)
+        if survey.clusters is not None:
+            Ids(survey.clusters, np.arange(0)).check_spelling(columns.cluster)
+        calendar, doubts = reading.calendar, (covariate.doubt for covariate in reading.covariates)
+        (caller or Caller.here()).warn([*calendar.doubts, *filter(None, doubts)])
         if reading.flags is None:
             first = calendar.first_period
             if set(first) - {len(calendar.labels)} == {0}:
@@ -133,6 +162,10 @@ class Reading:
         elif not survey.switches and 1 in reading.flags.numbers.values():
             raise reading.no_history(calendar.labels, np.arange(0))
         return reading
+
+    def contents(self, *, gaps: bool) -> Contents:
+        categorical = tuple(covariate.categories is not None for covariate in self.covariates)
+        return Contents(gaps, self.columns.weighted, self.clusters is not None, categorical)
 
     def no_history(self, periods: pl.Series, dates: Ints) -> PanelError:
         """`dates` are the treated units' positions among the adoption dates."""
@@ -151,6 +184,10 @@ class Reading:
             (self.flags or self.calendar.date)(encoded.treatment),
             to_floats(data[columns.outcome.key], self.outcome_mark),
             None if weights is None else to_floats(weights, self.weight_mark),
+            [covariate.read(data) for covariate in self.covariates],
+            None
+            if encoded.clusters is None or self.clusters is None
+            else encoded.clusters.among(self.clusters),
         )
         blank_ids = rows.units.blank()
         if not blank_ids.any() and NO_VALUE not in self.calendar.period.numbers.values():

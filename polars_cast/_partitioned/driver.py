@@ -16,13 +16,14 @@ from .._common.schema import added_names
 from .._core.blocks.arrays import Ints
 from .._core.blocks.threads import serial_blas
 from .._core.estimate import Estimate
-from .._core.outliers import Screen
+from .._core.outliers import screens_of
 from .._panel.groups import Group, members
 from .._panel.reading import Reading, Survey
 from .._panel.time.periods import NO_VALUE
 from .._panel.values.codes import encode, occurring
 from .._panel.values.columns import Columns
 from .._results.columns import period_values
+from .._results.diagnostics import slopes
 from .._results.estimation import estimate_or_explain
 from .._results.notes import in_group, merge_notes, notes
 from .._results.tables import Request, effects_table, summary_table
@@ -74,6 +75,10 @@ class PartitionedFit:
         reading, level = self._plan.reading, self._plan.options.level
         cells, weighted = self._estimates[Group()].cells, reading.columns.weighted
         return summary_table(cells, reading.calendar.labels, level, weighted=weighted)
+
+    def slopes(self) -> pl.DataFrame:
+        """As `Fit.slopes`."""
+        return slopes(self._estimates[Group()], self._plan.reading, self._plan.options.level)
 
     @serial_blas()
     def cells(self, *, prefix: str = "") -> pl.LazyFrame:
@@ -150,15 +155,15 @@ def _periods(reading: Reading, pairs: list[pl.DataFrame]) -> dict[Group, Ints]:
 def _estimate(
     plan: tasks.Plan, runner: Runner, group: Group, parts: list[tasks.Stored]
 ) -> tuple[Estimate, dict[str, str]]:
-    columns, paths = plan.reading.columns, [part.path for part in parts]
+    paths = [part.path for part in parts]
     treated, gaps = any(part.treated for part in parts), any(part.gaps for part in parts)
     try:
         estimate = estimate_or_explain(
-            OnDisk(paths, runner), columns, plan.options, treated=treated, gaps=gaps
+            OnDisk(paths, runner), plan.reading, plan.options, treated=treated, gaps=gaps
         )
     except PanelError as error:
         raise PanelError(in_group(group, str(error))) from None
-    screen = Screen.of(OnDisk(paths, runner))
-    check = partial(tasks.unit_findings, estimate.changes, estimate.too_few_periods, screen)
+    screens = screens_of(OnDisk(paths, runner), estimate.contents)
+    check = partial(tasks.unit_findings, estimate.changes, estimate.too_few_periods, screens)
     findings = runner.for_polars().total(check, paths, "Checking")
     return estimate, notes(plan.reading, plan.periods[group], plan.options, estimate, findings)

@@ -26,7 +26,10 @@ class OnDisk:
 
 def save(blocks: InMemory, path: Path) -> None:
     fields = [name for name, array in vars(blocks.blocks[0]).items() if array is not None]
-    arrays = {name: np.hstack([getattr(block, name) for block in blocks.blocks]) for name in fields}
+    arrays = {
+        name: np.concatenate([getattr(block, name) for block in blocks.blocks], axis=-1)
+        for name in fields
+    }
     with path.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 

@@ -80,13 +80,13 @@ def lay_out(plan: Plan, bucket: Bucket) -> list[Stored]:
 
 
 def unit_findings(
-    changes: tuple[Change, ...], too_few_periods: int, screen: Screen | None, path: Path
+    changes: tuple[Change, ...], too_few_periods: int, screens: list[Screen], path: Path
 ) -> UnitFindings:
     table = pl.read_parquet(path.with_suffix(".units"), glob=False)
     roster = Roster(table["ids"].struct.unnest(), *(x.to_numpy() for x in table.drop("ids")))
-    blocks = load(path) if roster.has_gaps or screen is not None else InMemory([])
+    blocks = load(path) if roster.has_gaps or screens else InMemory([])
     status = roster.status(changed(blocks, changes), too_few_periods)
-    return UnitFindings.of(roster, status, blocks, screen)
+    return UnitFindings.of(roster, status, blocks, screens)
 
 
 # All of one group's estimate that a worker needs, and its periods' columns.

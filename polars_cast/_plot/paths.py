@@ -132,7 +132,7 @@ def _paths(study: Study, unit: int) -> Floats:
     (block,) = estimate.blocks.total(pick)
     paths = np.full((len(_FIELDS), len(rows)), np.nan)
     paths[0] = np.where(rows >= 0, study.panel.rows.outcome[rows], np.nan)
-    paths[1] = estimate.fitted(block)[:, 0]
+    paths[1] = estimate.fitted(block)[:, 0] + (0 if block.offset is None else block.offset[:, 0])
     critical = critical_value(study.options.level, estimate.noise.freedom)
     for cells in replace(estimate, blocks=InMemory([block])).cells.total(list):
         level = cells.counterfactual[:, 0]

@@ -9,8 +9,9 @@ import polars as pl
 from .._common.errors import PanelError, counted, or_lower_rank
 from .._common.options import check_count
 from .._common.progress import progress_bar
-from .._core.blocks.arrays import Ints
+from .._core.blocks.arrays import Ints, ratio
 from .._core.blocks.block import Block
+from .._core.covariates.terms import TooManyCategoriesError
 from .._core.estimate import Estimate, UnfittableError
 from .._core.inference.contrasts import Contrasts, Grouping
 from .._core.inference.critical import critical_value, joint_p_value
@@ -25,8 +26,8 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
     panel, options, rank = study.panel, study.options, study.estimate.too_few_periods
     blocks = panel.blocks.transform(partial(_adopt_earlier, periods))
     try:
-        estimate = study.estimate.refit(blocks, gaps=panel.roster.has_gaps)
-    except UnfittableError:
+        estimate = study.estimate.refit(blocks)
+    except (UnfittableError, TooManyCategoriesError):
         raise PanelError(
             f"With adoption {counted(periods, 'period')} earlier, too few pre-periods or controls "
             f"are left. Try fewer `periods`.{or_lower_rank(rank)}"
@@ -35,8 +36,8 @@ def placebo(study: Study, periods: int) -> pl.DataFrame:
     if not len(contrasts):
         raise PanelError("No treated unit has an outcome just before adoption. Try more `periods`.")
     matrix = covariance(estimate.cells, contrasts)
-    critical = critical_value(options.level, contrasts.freedom)
-    joint = joint_p_value(contrasts.total, matrix, contrasts.freedom.min())
+    critical = critical_value(options.level, contrasts.sums.freedom)
+    joint = joint_p_value(contrasts.sums.total, matrix, contrasts.sums.freedom.min())
     return pl.DataFrame(
         [
             pl.Series("event_time", contrasts.position - periods - options.anticipation),
@@ -52,15 +53,20 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
     panel, level, rank = study.panel, study.options.level, study.estimate.too_few_periods
     n_periods, modes = study.estimate.sketch.largest_rectangle(), list(study.estimate.modes())
     random = np.random.default_rng(seed)
-    counts, usable = np.zeros((len(modes), 4), dtype=np.int64), 0
+    cluster = np.arange(len(panel.roster.start))
+    if panel.rows.clusters is not None:
+        cluster[panel.rows.units.codes] = panel.rows.clusters.codes
+        cluster = np.unique(cluster, return_inverse=True)[1]
+    names = ["cells", "atets", *["population_effects"] * panel.columns.weighted]
+    counts, usable = np.zeros((len(modes), len(names), 2), dtype=np.int64), 0
     for _ in progress_bar(range(draws), draws, "Calibrating", progress):
-        shares = random.uniform(0.7, 1.3, len(panel.roster.start))  # the paper's design
+        shares = random.uniform(0.7, 1.3, cluster.max() + 1)[cluster]  # the paper's design
         start = np.ceil(shares * n_periods).astype(np.int64)
         start = np.where(panel.roster.start >= n_periods, start.clip(max=n_periods), 0)
         blocks = panel.blocks.transform(partial(_invent_adoption, n_periods, start))
         try:
-            estimate = study.estimate.refit(blocks, gaps=panel.roster.has_gaps)
-        except UnfittableError:
+            estimate = study.estimate.refit(blocks)
+        except (UnfittableError, TooManyCategoriesError):
             continue
         counts += [_significant(each, level) for each in estimate.modes().values()]
         usable += 1
@@ -69,11 +75,11 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
             f"The untreated cells are too few to invent adoption among them. "
             f"It needs more units or periods.{or_lower_rank(rank)}"
         )
+    shares = ratio(counts[..., 0], counts[..., 1], otherwise=np.nan)
     return pl.DataFrame(
         {
             "inference": modes,
-            "cells_significant": counts[:, 0] / counts[:, 1],
-            "atets_significant": counts[:, 2] / counts[:, 3],
+            **{f"{name}_significant": share for name, share in zip(names, shares.T, strict=True)},
             "nominal": 1 - level,
             "draws": [usable] * len(modes),
         }
@@ -88,12 +94,17 @@ def _adopt_earlier(periods: int, block: Block) -> Block:
 
 
 def _invent_adoption(n_periods: int, start: Ints, block: Block) -> Block:
-    return Block(block.outcome[:n_periods], block.start, block.unit).restarted(start[block.unit])
+    return block.until(n_periods).restarted(start[block.unit])
 
 
-def _significant(estimate: Estimate, level: float) -> list[int]:
-    """Significant cells, all cells, significant ATETs, all ATETs."""
-    signs = estimate.cells.signs(level)
-    atets = Contrasts.of(estimate.cells, Grouping("period", weighted=False))
-    margin = critical_value(level, atets.freedom) * np.sqrt(variances(estimate.cells, atets))
-    return [signs[:2].sum(), signs.sum(), int(np.sum(np.abs(atets.total) > margin)), len(atets)]
+def _significant(estimate: Estimate, level: float) -> list[tuple[int, int]]:
+    """Significant ones and all: of cells, of ATETs, and of population effects if weighted."""
+    cells = estimate.cells.kept()
+    signs = cells.signs(level)
+    found = [(signs[:2].sum(), signs.sum())]
+    for weighted in (False, True)[: 1 + estimate.contents.weighted]:
+        contrasts = Contrasts.of(cells, Grouping("period", weighted))
+        sums, error = contrasts.sums, np.sqrt(variances(cells, contrasts))
+        significant = np.abs(sums.total) > critical_value(level, sums.freedom) * error
+        found.append((significant.sum(), np.count_nonzero(sums.n_cells)))
+    return found

@@ -75,13 +75,13 @@ class Piece(NamedTuple):
 def period_values(cells: TreatedCells, level: float, *, weighted: bool) -> Floats:
     """(PERIOD_COLUMNS, T), NaN in a period with no estimated effect."""
 
-    def totals(weighted: bool) -> tuple[Ints, Ints, Floats]:
+    def totals(weighted: bool) -> tuple[Ints, Floats, Floats]:
         contrasts = Contrasts.of(cells, Grouping("period", weighted))
         error = np.sqrt(variances(cells, contrasts))
         margin = critical_value(level, cells.noise.freedom[contrasts.position]) * error
-        total = contrasts.total
+        total = contrasts.sums.total
         values = np.stack([total, error, total - margin, total + margin])
-        return contrasts.position, contrasts.n_cells, values
+        return contrasts.position, contrasts.sums.n_cells, values
 
     period, n_cells, plain = totals(False)
     values = np.full((len(PERIOD_COLUMNS), len(cells.predictor.controls)), np.nan)

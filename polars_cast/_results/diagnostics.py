@@ -1,9 +1,12 @@
-"""Tables that describe a fit: its units, its cohorts and its rank."""
+"""Tables that describe a fit: its units, its cohorts, its rank and its slopes."""
 
 import numpy as np
 import polars as pl
 
 from .._core.blocks.arrays import Floats, Ints
+from .._core.estimate import Estimate
+from .._core.inference.critical import critical_value, p_value
+from .._panel.reading import Reading
 from .._panel.roster import Status
 from .study import Study
 
@@ -39,6 +42,10 @@ def diagnostics(study: Study) -> pl.DataFrame:
         if used and (lost := n_periods - start - estimated):
             few = np.count_nonzero(predictor.controls[start:] <= predictor.terms)
             reasons += [f"too few controls in {few} of its periods"] if few else []
+            for cause, pairs in predictor.lost.items():
+                why = "too few clusters" if cause == "clusters" else "no controls alike in a trait"
+                reasons += [f"{why} in {pairs[j].sum()} of its periods"] if pairs[j].any() else []
+                lost -= pairs[j].sum()
             reasons += [f"a factor is missing in {lost - few} of its periods"] if lost > few else []
         controls = predictor.controls[start:] if start < n_periods else None
         rows.append(
@@ -72,5 +79,24 @@ def spectrum(study: Study) -> pl.DataFrame:
         "singular_value": padded(values),
         "forecast_error": padded(np.sqrt(errors)),
         "chosen": ranks == estimate.rank,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def slopes(estimate: Estimate, reading: Reading, level: float) -> pl.DataFrame:
+    terms, found = estimate.adjustment
+    names = [reading.covariates[term.covariate].label(term.category) for term in terms.varying]
+    slope, error, freedom = np.zeros((3, 0))
+    if found is not None:
+        slope, error = np.where(found.model.used, [found.slope, found.error], np.nan)
+        freedom = np.full(len(slope), found.freedom)
+    margin = critical_value(level, freedom) * error
+    columns = {
+        "covariate": pl.Series(names, dtype=pl.String),
+        "slope": slope,
+        "se": error,
+        "lower": slope - margin,
+        "upper": slope + margin,
+        "p_value": p_value(slope, error, freedom),
     }
     return pl.DataFrame(columns, nan_to_null=True)

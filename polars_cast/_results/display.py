@@ -8,6 +8,7 @@ from html import escape
 import polars as pl
 
 from .._common.errors import PanelError, counted
+from .diagnostics import slopes
 from .study import Study
 
 _MOST_ROWS = 12
@@ -48,6 +49,7 @@ class Report:
         facts = [
             ("Panel", shape),
             *_settings(study),
+            *_covariates(study),
             ("Overall effect", effect),
             ("Intervals", f"{options.mode}: they cover {_COVERS[options.mode]}"),
             *(("Warnings", note) for note in study.notes.values() or ["none"]),
@@ -103,6 +105,19 @@ def _settings(study: Study) -> Iterator[tuple[str, str]]:
         named = {0.0: "parallel", 1.0: "proportional"}
         kind = named.get(round(share, 2), f"{share:.0%} proportional")
         yield "Trends", f"{kind}, {how(options.trends)}"
+
+
+def _covariates(study: Study) -> Iterator[tuple[str, str]]:
+    estimate, columns = study.estimate, study.reading.columns
+    if traits := sorted({term.covariate for term in estimate.adjustment.terms.traits}):
+        yield "Traits", ", ".join(columns.covariates[i].name for i in traits)
+    table = slopes(estimate, study.reading, study.options.level).drop_nulls("slope")
+    if named := [f"{name} {_number(x)} (se {_number(se)})" for name, x, se, *_ in table.rows()]:
+        yield "Slopes", "; ".join(named)
+    if (clusters := estimate.noise.clusters) is not None:
+        count = clusters.with_controls[estimate.predictor.estimable.any(0)].min()
+        names = ", ".join(source.name for source in columns.cluster)
+        yield "Clusters", f"by {names}; at least {count:,} have controls"
 
 
 def _number(value: float | None) -> str:

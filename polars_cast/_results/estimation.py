@@ -1,38 +1,60 @@
 """Run the estimator that the options name, and say why if it can estimate nothing."""
 
-from .._common.errors import PanelError, counted, or_lower_rank
+from .._common.errors import PanelError, counted, or_lower_rank, show
 from .._common.options import Options
 from .._core.blocks.arrays import MOST_NUMBERS
-from .._core.blocks.block import Blocks
+from .._core.blocks.block import Blocks, Contents
+from .._core.covariates.terms import Term, TooManyCategoriesError
 from .._core.estimate import Estimate, UnfittableError
 from .._core.estimators.augmented.method import Augmented, Settings
 from .._core.estimators.cast.method import Cast
+from .._panel.reading import Reading
 from .._panel.values.columns import Columns
 
 _LEVEL_SHARES = {"auto": None, "parallel": 0.0, "proportional": 1.0}
 
 
-def run_estimator(blocks: Blocks, options: Options, *, gaps: bool) -> Estimate:
+def run_estimator(blocks: Blocks, contents: Contents, options: Options) -> Estimate:
     if not options.augmented:
-        return Cast.of(blocks, options.fixed_rank, options.mode, gaps=gaps)
+        return Cast.of(blocks, contents, options.fixed_rank, options.mode)
     half_life = None if options.half_life == "auto" else float(options.half_life)
     settings = Settings(options.fixed_rank, half_life, _LEVEL_SHARES[options.trends])
-    return Augmented.of(blocks, settings, gaps=gaps)
+    return Augmented.of(blocks, contents, settings)
 
 
 def estimate_or_explain(
-    blocks: Blocks, columns: Columns, options: Options, *, treated: bool, gaps: bool
+    blocks: Blocks, reading: Reading, options: Options, *, treated: bool, gaps: bool
 ) -> Estimate:
-    treatment = columns.treatment
+    columns, treatment = reading.columns, reading.columns.treatment
     if not treated:
         raise PanelError(
             f"No unit is treated: {treatment} marks no treatment within the periods of "
             f"{columns.time}. Check that it is the right column, and on the same scale as time."
         )
     try:
-        return run_estimator(blocks, options, gaps=gaps)
+        estimate = run_estimator(blocks, reading.contents(gaps=gaps), options)
+    except TooManyCategoriesError as error:
+        raise reading.covariates[error.covariate].too_many(error.categories, error.units) from None
     except UnfittableError as error:
-        cause, rank = error.cause, error.rank
+        raise PanelError(f"Nothing can be estimated: {_reason(error, reading, options)}") from None
+    if (traits := estimate.adjustment.terms.traits) and not options.augmented:
+        raise PanelError(
+            f"{columns.covariates[traits[0].covariate]} is constant within each unit, and the "
+            'paper\'s estimator has no place for such a trait. Pass estimator="augmented", or '
+            "leave it out."
+        )
+    return estimate
+
+
+def _reason(error: UnfittableError, reading: Reading, options: Options) -> str:
+    cause, rank, columns, treatment = (
+        error.cause,
+        error.rank,
+        reading.columns,
+        reading.columns.treatment,
+    )
+    if isinstance(cause, Term):
+        return unmatched(cause, reading)
     lower = "" if options.augmented else or_lower_rank(rank)
     dropped = ' missing="drop" may have dropped them.' if options.missing == "drop" else ""
     history = f"more observed pre-periods than the rank, {rank}"
@@ -41,7 +63,7 @@ def estimate_or_explain(
         history, controls = "an observed pre-period", f"{rank + 1} controls or more"
     elif cause == "history":
         lower += ' With estimator="augmented", one pre-period is enough.'
-    reason = {
+    return {
         "history": f"no treated unit has {history}.{dropped} "
         f"Check {treatment} and {columns.outcome}; a 0/1 flag goes in `treated`.{lower}",
         "controls": f"no treated period has {controls}.{dropped} The "
@@ -50,8 +72,29 @@ def estimate_or_explain(
         "singular": unseen(columns, rank, options),
         "size": f"cohorts × periods × rank² is over the limit of {MOST_NUMBERS:,}. Use "
         f"coarser periods, or round {treatment} to fewer dates.{lower}",
+        "clusters": one_cluster(columns),
     }[cause]
-    raise PanelError(f"Nothing can be estimated: {reason}")
+
+
+def unmatched(trait: Term, reading: Reading) -> str:
+    covariate = reading.covariates[trait.covariate]
+    if covariate.categories is None or trait.category is None:
+        return (
+            f"the controls are too few, or too much alike in {covariate.source}, to show what it "
+            "does to the treated units. Leave it out, or use fewer traits."
+        )
+    category = show(covariate.categories[trait.category])
+    return (
+        f"the controls are too few to show what the category {category} of {covariate.source} "
+        "does. Merge it with another, or drop its units, or leave the column out."
+    )
+
+
+def one_cluster(columns: Columns) -> str:
+    return (
+        f"the controls all lie in one cluster of {columns.cluster[0]}, so nothing shows how far "
+        "clusters differ by chance. Use finer clusters, or add controls from others."
+    )
 
 
 def too_few(things: str, limit: int, options: Options) -> str:

@@ -1,6 +1,6 @@
-"""Tell the user what an estimate filled in, left out, or could not do at all."""
+"""Gather a fit's warnings, and word those about its units and cells."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +11,42 @@ from .._common.options import Options
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Blocks, add_up
 from .._core.estimate import Estimate
-from .._core.fill import MOST_STEPS
 from .._core.outliers import Screen
 from .._panel.groups import Group
 from .._panel.reading import Reading
 from .._panel.roster import Roster, Status
 from .._panel.values.columns import Columns
 from .._panel.values.ids import name_units
-from .estimation import too_few, unseen
+from .cautions import cautions
+from .estimation import too_few
+
+
+@dataclass(frozen=True)
+class WildCells:
+    covariate: int | None  # None for the outcome
+    count: int
+    first: list[tuple[str, int, float]]  # by unit, period and value
+
+    @staticmethod
+    def of(roster: Roster, blocks: Blocks, screen: Screen) -> "WildCells":
+        unit, period, value = map(np.concatenate, zip(*blocks.total(screen), strict=True))
+        first = np.lexsort([period, unit, -np.abs(value)])[:MOST_EXAMPLES]
+        named = [(show(roster.ids.row(int(unit[i]))), int(period[i]), value[i]) for i in first]
+        return WildCells(screen.covariate, len(value), named)
+
+    def __add__(self, other: "WildCells") -> "WildCells":
+        first = sorted(self.first + other.first, key=lambda cell: -abs(cell[2]))
+        return WildCells(self.covariate, self.count + other.count, first[:MOST_EXAMPLES])
+
+    def note(self, columns: Columns, periods: pl.Series) -> tuple[str, str]:
+        source = columns.outcome if self.covariate is None else columns.covariates[self.covariate]
+        cells = (f"{unit} in {periods[t]}: {value:.7g}" for unit, t, value in self.first)
+        return f"wild {source.key}", (
+            f"{source} has {Offenders.of('cell', self.count, cells)} far out of line. "
+            "One such value can decide an effect. They are used as they are: correct a "
+            "slip, and make a code for missing null, as in "
+            f"{source.role}={source.code}.replace({float(self.first[0][2])!r}, None)."
+        )
 
 
 @dataclass(frozen=True)
@@ -27,31 +55,24 @@ class UnitFindings:
 
     units: dict[Status, Offenders]
     filled_cells: int
-    wild_cells: int
-    wildest: list[tuple[str, int, float]]  # the first few, by unit, period and value
+    wild: tuple[WildCells, ...]
 
     @staticmethod
-    def of(roster: Roster, status: Ints, blocks: Blocks, screen: Screen | None) -> "UnitFindings":
+    def of(roster: Roster, status: Ints, blocks: Blocks, screens: list[Screen]) -> "UnitFindings":
         found = {
             Status(code): name_units(roster.ids, np.flatnonzero(status == code))
             for code in np.unique(status[status != Status.USED])
         }
-        filled = int(roster.gaps[status == Status.FILLED].sum())
-        if screen is None:
-            return UnitFindings(found, filled, 0, [])
-        unit, period, value = map(np.concatenate, zip(*blocks.total(screen), strict=True))
-        first = np.lexsort([period, unit, -np.abs(value)])[:MOST_EXAMPLES]
-        wildest = [(show(roster.ids.row(int(unit[i]))), int(period[i]), value[i]) for i in first]
-        return UnitFindings(found, filled, len(value), wildest)
+        wild = tuple(WildCells.of(roster, blocks, screen) for screen in screens)
+        return UnitFindings(found, int(roster.gaps[status == Status.FILLED].sum()), wild)
 
     def __add__(self, other: "UnitFindings") -> "UnitFindings":
         units = {
             status: add_up(part[status] for part in (self.units, other.units) if status in part)
             for status in sorted(self.units | other.units)
         }
-        filled, wild = self.filled_cells + other.filled_cells, self.wild_cells + other.wild_cells
-        wildest = sorted(self.wildest + other.wildest, key=lambda cell: -abs(cell[2]))
-        return UnitFindings(units, filled, wild, wildest[:MOST_EXAMPLES])
+        filled = self.filled_cells + other.filled_cells
+        return UnitFindings(units, filled, add_up([self.wild, other.wild]))
 
 
 def notes(
@@ -92,15 +113,8 @@ def notes(
         status.name: f"{wording[status][0]} {units}. {wording[status][1]}"
         for status, units in findings.units.items()
     }
-    if findings.wild_cells:
-        periods = calendar.labels[present]
-        cells = (f"{unit} in {periods[t]}: {value:.7g}" for unit, t, value in findings.wildest)
-        found["wild"] = (
-            f"{outcome} has {Offenders.of('cell', findings.wild_cells, cells)} far out of line. "
-            "One such value can decide an effect. They are used as they are: correct a "
-            "slip, and make a code for missing null, as in "
-            f"outcome={outcome.code}.replace({float(findings.wildest[0][2])!r}, None)."
-        )
+    periods = calendar.labels[present]
+    found |= dict(cells.note(columns, periods) for cells in findings.wild if cells.count)
     if soon := calendar.dates_soon_after(present, options.anticipation):
         found["anticipation"] = (
             f"{treatment} has {Offenders.of('value', len(soon), soon)} just after the last period. "
@@ -108,53 +122,7 @@ def notes(
             "anticipate too, move `treated_from` earlier instead; if the value is a code for never "
             "treated, pass it as `never_treated`."
         )
-    return found | dict(_fit_notes(columns, calendar.labels[present], options, estimate))
-
-
-def _fit_notes(
-    columns: Columns, periods: pl.Series, options: Options, estimate: Estimate
-) -> Iterator[tuple[str, str]]:
-    def named(indices: Ints) -> Offenders:
-        first = (show(periods[int(t)]) for t in indices[:MOST_EXAMPLES])
-        return Offenders.of("period", len(indices), first)
-
-    predictor, rank, period = estimate.predictor, estimate.rank, np.arange(len(periods))
-    starts, few = predictor.starts, predictor.controls <= predictor.terms
-    if len(lost := np.flatnonzero(few & (period >= starts[0]))):
-        message = (
-            f"{columns.time} has {named(lost)} with "
-            f"{too_few('controls', predictor.terms, options).rstrip(',')}. Effects there are null. "
-            "They need more units that are still untreated."
-        )
-        yield "controls", message
-    singular = (period >= starts[:, None]) & ~few & ~predictor.estimable
-    if len(lost := np.flatnonzero(singular.any(0))):
-        message = (
-            f"{columns.time} has {named(lost)} in which some effects are null: "
-            f"{unseen(columns, rank, options)}"
-        )
-        yield "singular", message
-    doubts = estimate.doubts()
-    if found := doubts.better_rank:
-        message = (
-            f'rank="auto" stopped at {rank} to keep the cells that have few pre-periods or few '
-            f"controls. Rank {found[0]} forecasts the others with {1 - found[1]:.0%} less error. "
-            f"Pass rank={found[0]} to use it, and leave those cells out."
-        )
-        yield "rank", message
-    if doubts.unconverged:
-        message = (
-            f"Filling the gaps in {columns.outcome} did not converge in {MOST_STEPS} steps, so "
-            'the estimates may be off. Try a lower `rank`, or missing="drop".'
-        )
-        yield "convergence", message
-    if doubts.unlike:
-        message = (
-            f"The treated units' {columns.outcome} lies at another level than their controls', and "
-            "the paper's estimator, which has no intercept, fits these controls badly without one. "
-            'It may report an effect where there is none. Pass estimator="augmented".'
-        )
-        yield "unlike", message
+    return found | dict(cautions(reading, periods, options, estimate))
 
 
 def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:

@@ -8,7 +8,7 @@ from .._common.errors import Caller
 from .._common.options import Options
 from .._core.blocks.arrays import Ints
 from .._core.estimate import Estimate
-from .._core.outliers import Screen
+from .._core.outliers import screens_of
 from .._panel.panel import Panel
 from .._panel.reading import Encoded, Reading, Rows
 from .._panel.values.columns import Columns
@@ -19,6 +19,7 @@ from .notes import UnitFindings, notes
 @dataclass(frozen=True)
 class Study:
     options: Options
+    reading: Reading
     panel: Panel
     estimate: Estimate
     status: Ints  # (N,) of `Status`
@@ -26,17 +27,18 @@ class Study:
 
     @staticmethod
     def of(rows: Rows, reading: Reading, options: Options) -> "Study":
-        panel, columns = Panel.of(rows, reading, options), reading.columns
+        panel = Panel.of(rows, reading, options)
         adoption = panel.roster.adoption
         if panel.has_treated and not adoption[adoption < len(panel.periods)].any():
             raise reading.no_history(panel.periods, rows.treatment[adoption[rows.units.codes] == 0])
         estimate = estimate_or_explain(
-            panel.blocks, columns, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
+            panel.blocks, reading, options, treated=panel.has_treated, gaps=panel.roster.has_gaps
         )
         status = panel.roster.status(estimate.blocks, estimate.too_few_periods)
-        findings = UnitFindings.of(panel.roster, status, panel.blocks, Screen.of(panel.blocks))
+        screens = screens_of(panel.blocks, estimate.contents)
+        findings = UnitFindings.of(panel.roster, status, panel.blocks, screens)
         found = notes(reading, panel.present, options, estimate, findings)
-        return Study(options, panel, estimate, status, found)
+        return Study(options, reading, panel, estimate, status, found)
 
 
 def read(

@@ -72,10 +72,10 @@ def effects_table(
             )
         matrix = covariance(estimate.cells, contrasts)
         variance = np.diag(matrix)
-        critical = simultaneous_value(options.level, contrasts.freedom, matrix, request.seed)
+        critical = simultaneous_value(options.level, contrasts.sums.freedom, matrix, request.seed)
     else:
         variance = variances(estimate.cells, contrasts)
-        critical = critical_value(options.level, contrasts.freedom)
+        critical = critical_value(options.level, contrasts.sums.freedom)
     table = _keyed(keys, statistics(contrasts, variance, critical, request.scale))
     return table[np.argsort(contrasts.split)] if request.per == "unit" else table
 
@@ -92,15 +92,15 @@ def summary_table(
 def statistics(
     contrasts: Contrasts, variance: Floats, critical: Floats, scale: Scale
 ) -> pl.DataFrame:
-    divisor = np.ones(len(contrasts)) if scale == "total" else contrasts.weight
-    effect, error = (ratio(x, divisor, np.nan) for x in (contrasts.total, np.sqrt(variance)))
+    divisor = np.ones(len(contrasts)) if scale == "total" else contrasts.sums.weight
+    effect, error = (ratio(x, divisor, np.nan) for x in (contrasts.sums.total, np.sqrt(variance)))
     values = (
-        contrasts.n_cells,
+        contrasts.sums.n_cells.astype(np.int64),
         effect,
         error,
         effect - critical * error,
         effect + critical * error,
-        p_value(effect, error, contrasts.freedom),
+        p_value(effect, error, contrasts.sums.freedom),
     )
     return pl.DataFrame(dict(zip(STATISTICS, values, strict=True)), nan_to_null=True)
 

@@ -88,3 +88,10 @@ def ratio(top: Floats | Ints | Bools, bottom: Floats | Ints, otherwise: float = 
 def sum_by(labels: Ints, values: Floats, size: int) -> Floats:
     """Sum `values` by their labels 0 … size − 1."""
     return np.bincount(labels, values, size).astype(np.float64, copy=False)
+
+
+def merge_sums(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    """Keys (m,) with values (c, m), from any number of parts → the distinct keys, and sums."""
+    keys, entry = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
+    rows = np.hstack([values for _, values in parts])
+    return keys, np.array([sum_by(entry, row, len(keys)) for row in rows])

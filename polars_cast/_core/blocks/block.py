@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -27,7 +27,11 @@ class Block:
     weight: Floats | None = None  # (T, n) each cell's coefficient in a weighted contrast
     split: Ints | None = None  # (T, n) labels that divide contrasts further
     filled: Bools | None = None  # (T, n) untreated cells whose outcome is not data
+    cluster: Ints | None = None  # (n,) labels
+    covariates: Floats | None = None  # (p, T, n); a category is a number from 0
     traits: Floats | None = None  # (f, n) what is constant within units
+    offset: Floats | None = None  # (T, n) what the covariates' slopes have taken out of `outcome`
+    doubt: Floats | None = None  # (p, T, n) an effect's error from each independent one in those
 
     def take(self, units: slice | Ints) -> "Block":
         arrays = vars(self).items()
@@ -36,6 +40,11 @@ class Block:
     def restarted(self, start: Ints) -> "Block":
         """The same units with other adoption times."""
         return replace(self, start=start).take(np.argsort(start, kind="stable"))
+
+    def until(self, n_periods: int) -> "Block":
+        """The first periods of a block that no estimator has changed."""
+        arrays = {name: x for name, x in vars(self).items() if x is not None}
+        return Block(**{k: x[..., :n_periods, :] if x.ndim > 1 else x for k, x in arrays.items()})
 
     def untreated(self) -> Bools:
         return np.arange(len(self.outcome))[:, None] < self.start
@@ -48,6 +57,15 @@ class Block:
     def free_terms(self) -> Floats:
         """(f, n) the traits, of which there may be none."""
         return np.zeros((0, len(self.start))) if self.traits is None else self.traits
+
+    @property
+    def covariate_values(self) -> Floats:
+        """(p, T, n) the covariates, of which there may be none."""
+        return np.zeros((0, *self.outcome.shape)) if self.covariates is None else self.covariates
+
+    @property
+    def cluster_labels(self) -> Ints:
+        return self.unit if self.cluster is None else self.cluster
 
     def untreated_grams(self, x: Floats, periods: Ints, *others: Ints) -> Floats:
         """Σ x xᵀ over the units untreated in each of `periods`, for x (r, n).
@@ -64,6 +82,15 @@ class Block:
         low = self.start.searchsorted(starts, "left").tolist()
         high = self.start.searchsorted(starts, "right").tolist()
         return ((j, slice(low[j], high[j])) for j in range(len(starts)) if low[j] < high[j])
+
+
+class Contents(NamedTuple):
+    """What a panel's blocks hold, as far as that is known without a pass over them."""
+
+    gaps: bool
+    weighted: bool
+    clustered: bool
+    categorical: tuple[bool, ...]  # of each covariate
 
 
 Change = Callable[[Block], Block]

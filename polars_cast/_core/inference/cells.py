@@ -22,17 +22,37 @@ class Cells(NamedTuple):
     periods: Ints  # (P,)
     block: Block  # the cohort's n units
     scores: Floats  # (r, n)
-    counterfactual: Floats  # (P, n)
-    own_variance: Floats  # (P, n)
+    forecast: Floats  # (P, n) of the block's outcome, which is net of covariates
+    own_variance: Floats  # (P, n) without the cluster's shock
+    loading: Floats  # (n,) on that
+
+    @property
+    def counterfactual(self) -> Floats:
+        offset = self.block.offset
+        return self.forecast if offset is None else self.forecast + offset[self.periods]
+
+    @property
+    def doubt(self) -> Floats:
+        """(p, P, n) as in `Block`."""
+        doubt = self.block.doubt
+        return np.zeros((0, *self.forecast.shape)) if doubt is None else doubt[:, self.periods]
 
     @property
     def effect(self) -> Floats:
         """(P, n), NaN where a cell has no outcome."""
-        return self.block.outcome[self.periods] - self.counterfactual
+        return self.block.outcome[self.periods] - self.forecast
 
     def standard_error(self, noise: Noise) -> Floats:
-        controls = quadratic(noise.middle[self.cohort, self.periods], self.scores)
-        return np.sqrt(np.maximum(controls, 0) + self.own_variance, out=controls)
+        variance: Floats = quadratic(noise.middle[self.cohort, self.periods], self.scores).clip(
+            min=0
+        )
+        variance += self.own_variance
+        if self.block.doubt is not None:
+            variance += np.sum(self.doubt**2, axis=0)
+        if noise.clusters is not None:
+            root = noise.clusters.root[noise.clusters.pair[self.cohort, self.periods]]
+            variance += np.outer(np.vecdot(root, root), self.loading**2)
+        return np.sqrt(variance, out=variance)
 
     def margin(self, noise: Noise, critical: Floats) -> Floats:
         """(P, n) half the width of each interval, given each period's critical value (T,): (6d)."""
@@ -78,8 +98,8 @@ def _treated_cells(predictor: Predictor, noise: Noise, block: Block) -> list[Cel
         if len(periods):
             scores = errors.scores[j, :, units].copy()  # a view would keep all K sets alive
             own = errors.own_variance(j, units)[periods - predictor.starts[j]]
-            counterfactual = predictor.slope[j, periods] @ scores
-            found.append(Cells(j, periods, block.take(units), scores, counterfactual, own))
+            forecast, loading = predictor.slope[j, periods] @ scores, errors.loading(j, units)
+            found.append(Cells(j, periods, block.take(units), scores, forecast, own, loading))
     return found
 
 

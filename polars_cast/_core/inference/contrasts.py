@@ -6,16 +6,18 @@ touches, its load there:  Σ_i c[i, t] P[i, k] = load · U^a[k],  load = inverse
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, ratio, sum_by
+from ..blocks.arrays import Bools, Floats, Ints, merge_sums, ratio, sum_by
 from ..blocks.block import Block
 from ..predictor import Predictor
 from .cells import Cells, TreatedCells
 
 Axis = Literal["period", "event_time", "cohort", "overall"]
+
+_SPLITS = 2**32
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,36 @@ class Grouping:
         along = {"period": period, "event_time": period - start, "cohort": start}
         return along.get(self.axis, np.zeros_like(period))
 
+    def counted(self, block: Block, periods: Ints) -> Bools:
+        """(P, n) the cells that are in some group."""
+        return ~np.isnan(block.outcome[periods])
+
     def coefficients(self, block: Block, periods: Ints) -> Floats:
-        """c (P, n): 0 for a cell with no outcome."""
+        """c (P, n): 0 for a cell that is not counted."""
         weight = block.weight[periods] if self.weighted and block.weight is not None else 1.0
-        return np.where(np.isnan(block.outcome[periods]), 0.0, weight)
+        # Only a cell that a check pretends is treated can lack a weight.
+        return np.where(self.counted(block, periods) & ~np.isnan(weight), weight, 0.0)
 
 
-@dataclass(frozen=True)
-class Loads:
-    """One entry for each (group, period, cohort) that occurs, in that order."""
+class Sums(NamedTuple):
+    """(G,) each, over a group's cells."""
+
+    n_cells: Floats  # with c ≠ 0
+    weight: Floats  # Σ c
+    magnitude: Floats  # Σ |c|
+    total: Floats  # Σ c · ite
+    own_variance: Floats  # Σ c² · own variance: the whole own part if no unit has two cells
+    # Σ |c| / df. Each period counts by its share of the contrast, so that one late period with few
+    # controls does not set the interval for all.
+    unsure: Floats
+
+    @property
+    def freedom(self) -> Floats:
+        return ratio(self.magnitude, self.unsure, otherwise=np.inf)
+
+
+class Loads(NamedTuple):
+    """Entries in order of group, period and cohort."""
 
     group: Ints
     period: Ints
@@ -52,46 +75,38 @@ class Contrasts:
     grouping: Grouping
     position: Ints
     split: Ints
-    n_cells: Ints  # with c ≠ 0
-    weight: Floats  # Σ c
-    total: Floats  # Σ c · ite
-    own_variance: Floats  # Σ c² · own variance: the whole own part if no unit has two cells
-    freedom: Floats
+    sums: Sums
+    doubt: Floats  # (G, p) Σ c · doubt
     loads: Loads
 
     @staticmethod
     def of(cells: TreatedCells, grouping: Grouping) -> "Contrasts":
-        predictor, noise = cells.predictor, cells.noise
-        count, n_periods = predictor.estimable.shape
-        nothing = (np.zeros(0, dtype=np.int64), np.zeros((5 + predictor.slope.shape[-1], 0)))
-        tallies = [nothing, *cells.total(partial(_tally, predictor, grouping))]
-        keys, sums = _merge(tallies)
+        predictor, fixed = cells.predictor, len(Sums._fields)
+        (count, n_periods), width = predictor.estimable.shape, predictor.slope.shape[-1]
+        tallies = cells.total(partial(_tally, predictor, grouping, cells.noise.freedom))
+        keys, rows = merge_sums(tallies or [(np.arange(0), np.zeros((fixed + width, 0)))])
         split, cell = np.divmod(keys, n_periods * count)
         period, cohort = np.divmod(cell, count)
         position = grouping.position(predictor.starts[cohort], period)
         labels, group = np.unique(_label(position, split), return_inverse=True)
-
-        n_cells, weight, magnitude, total, own = (sum_by(group, x, len(labels)) for x in sums[:5])
-        # Each period's 1 / df counts by its share of the contrast, so that one late period with
-        # few controls does not set the interval for all.
-        unsure = sum_by(group, sums[2] / noise.freedom[period], len(labels))
-        freedom = ratio(magnitude, unsure, otherwise=np.inf)
-        vectors = np.einsum("epq,qe->ep", predictor.inverse[cohort, period], sums[5:])
+        sums = np.array([sum_by(group, row, len(labels)) for row in rows[:-width]])
+        vectors = np.einsum("epq,qe->ep", predictor.inverse[cohort, period], rows[-width:])
         order = np.argsort(group, kind="stable")
         loads = Loads(group[order], period[order], cohort[order], vectors[order])
         position, split = np.divmod(labels, _SPLITS)
-        counts = n_cells.astype(np.int64)
-        return Contrasts(grouping, position, split, counts, weight, total, own, freedom, loads)
+        return Contrasts(grouping, position, split, Sums(*sums[:fixed]), sums[fixed:].T, loads)
 
     def __len__(self) -> int:
-        return len(self.total)
+        return len(self.position)
 
-    def find(self, position: Ints, split: Ints | int) -> Ints:
-        """The groups with these positions and splits."""
-        return _label(self.position, self.split).searchsorted(_label(position, split))
-
-
-_SPLITS = 2**32
+    def locate(self, block: Block, periods: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+        """The group, period, unit and c of each of these cells that has c ≠ 0."""
+        c = self.grouping.coefficients(block, periods)
+        row, unit = np.nonzero(c)
+        period = periods[row]
+        position = self.grouping.position(block.start[unit], period)
+        labels = _label(position, 0 if block.split is None else block.split[period, unit])
+        return _label(self.position, self.split).searchsorted(labels), period, unit, c[row, unit]
 
 
 def _label(position: Ints, split: Ints | int) -> Ints:
@@ -99,30 +114,23 @@ def _label(position: Ints, split: Ints | int) -> Ints:
 
 
 def _tally(
-    predictor: Predictor, grouping: Grouping, found: list[Cells]
+    predictor: Predictor, grouping: Grouping, freedom: Floats, found: list[Cells]
 ) -> list[tuple[Ints, Floats]]:
-    """Sums (5 + r, entries) over the block's cells, keyed by split, period and cohort."""
+    """`Sums`, the doubts and the scores, over the block's cells; by split, period and cohort."""
     count, n_periods = predictor.estimable.shape
     tallies: list[tuple[Ints, Floats]] = []
     for cells in found:
-        c, effect = grouping.coefficients(cells.block, cells.periods), cells.effect
-        present = ~np.isnan(effect)
-        terms = np.empty((5 + len(cells.scores), *c.shape))
-        terms[0], terms[1], terms[2] = c != 0, c, np.abs(c)
-        terms[3], terms[4] = np.where(present, c * effect, 0.0), c**2 * cells.own_variance
-        np.multiply(c, cells.scores[:, None], out=terms[5:])
-        keys = cells.periods * count + cells.cohort
-        if cells.block.split is None:
-            kept = present.any(1)
-            tallies.append((keys[kept], terms.sum(2)[:, kept]))
+        block, periods = cells.block, cells.periods
+        c, counted = grouping.coefficients(block, periods), grouping.counted(block, periods)
+        size, effect = np.abs(c), np.where(counted, cells.effect, 0.0)
+        terms = [c != 0, c, size, c * effect, c**2 * cells.own_variance]
+        terms += [size / freedom[periods, None], *(c * cells.doubt)]
+        keys = periods * count + cells.cohort
+        if block.split is None:
+            sums, kept = [term.sum(1) for term in terms], counted.any(1)
+            tallies.append((keys[kept], np.vstack([sums, cells.scores @ c.T])[:, kept]))
         else:
-            splits = cells.block.split[cells.periods].astype(np.int64)
-            keys = splits * (n_periods * count) + keys[:, None]
-            tallies.append(_merge([(keys[present], terms[:, present])]))
+            keys = block.split[periods].astype(np.int64) * (n_periods * count) + keys[:, None]
+            stacked = np.concatenate([terms, c * cells.scores[:, None]])
+            tallies.append(merge_sums([(keys[counted], stacked[:, counted])]))
     return tallies
-
-
-def _merge(tallies: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
-    keys, entry = np.unique(np.concatenate([keys for keys, _ in tallies]), return_inverse=True)
-    rows = np.hstack([sums for _, sums in tallies])
-    return keys, np.array([sum_by(entry, row, len(keys)) for row in rows])

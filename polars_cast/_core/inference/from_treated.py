@@ -34,15 +34,12 @@ def own_pairs(
 ) -> Iterator[Pairs]:
     for j, units in predictor.cohorts(block):
         cohort, periods = block.take(units), np.flatnonzero(predictor.estimable[j])
-        c = contrasts.grouping.coefficients(cohort, periods)
-        row, unit = np.nonzero(c)
-        period, n, start = periods[row], len(cohort.start), cohort.start[0]
-        position = contrasts.grouping.position(cohort.start[unit], period)
-        group = contrasts.find(position, 0 if cohort.split is None else cohort.split[period, unit])
+        group, period, unit, c = contrasts.locate(cohort, periods)
+        n, start = len(cohort.start), cohort.start[0]
         pairs, pair = np.unique(group * n + unit, return_inverse=True)
         if len(pairs):
             shape = len(pairs), predictor.horizon - start
-            weights = csr_array((c[row, unit], (pair, period - start)), shape=shape)
+            weights = csr_array((c, (pair, period - start)), shape=shape)
             yield Pairs(noise.own_sources(j, units), units.start, *np.divmod(pairs, n), weights)
 
 

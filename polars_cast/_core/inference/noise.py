@@ -35,6 +35,17 @@ class Sources(NamedTuple):
         return mixed @ self.bases.reshape(-1, len(self.scale))
 
 
+class ClusterErrors(NamedTuple):
+    """For E pairs of a cohort and a period, and G clusters with controls."""
+
+    pair: Ints  # (K, T) position among the E
+    as_controls: Floats  # (E, r, G) Σ U^a[k] · error[k, t] over each cluster
+    root: Floats  # (E, S) the shock that a treated cluster's units share, from independent sources
+    by_unit: bool  # whether the controls' own terms count too, since a regressor hides a cluster's
+    with_controls: Ints  # (T,) count of clusters
+    paired: Ints  # (T,) with two or more
+
+
 class BlockNoise(Protocol):
     """A mode's view of one block. P counts cohort j's treated periods."""
 
@@ -45,6 +56,9 @@ class BlockNoise(Protocol):
         """(P, n) variance of the own part of each cell."""
 
     def own_sources(self, j: int, units: slice) -> Sources: ...
+
+    def loading(self, j: int, units: slice) -> Floats:
+        """(n,) how much of its cluster's shock each unit gets."""
 
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]
@@ -59,6 +73,7 @@ class Noise(Protocol):
     middle: Floats  # (K, T, r, r) the controls' part of a cell's variance is U^a[i] middle U^a[i]ᵀ
     freedom: Floats  # (T,) degrees of freedom; infinite for normal intervals
     pooled: bool  # whether a control's errors are summed over periods before they are squared
+    clusters: ClusterErrors | None
 
     def of(self, block: Block) -> BlockNoise: ...
 

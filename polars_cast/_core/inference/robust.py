@@ -19,7 +19,7 @@ from ..blocks.arrays import Bools, Floats, Ints, check_size, complement, outer, 
 from ..blocks.block import Block, Blocks
 from ..predictor import Predictor, Projection
 from .correlation import root_from_errors, root_from_products
-from .noise import Sources
+from .noise import ClusterErrors, Sources
 
 # Pseudo-observations to try: from trusting each unit's own past to treating all units alike.
 _PRIORS = np.geomspace(0.01, 1000, 11)
@@ -27,6 +27,7 @@ _PRIORS = np.geomspace(0.01, 1000, 11)
 _PROBES = 6, 24
 _PROBED_CELLS = 100_000
 LEAST_OWN_SHARE = 0.2  # of a unit's residuals, that counts as its own noise
+_SOLE = 1 - 1e-7  # the leverage of a control that alone shows some regressor
 _MOST_PRODUCTS = 2**23  # pairs of treated periods
 
 
@@ -48,14 +49,18 @@ class Sizes(Protocol):
 
 class RobustNoise:
     pooled = True
+    clusters: ClusterErrors | None = None
 
     def __init__(self, predictor: Predictor, sizes: Sizes, blocks: Blocks, units: Ints) -> None:
         self.predictor, self.sizes = predictor, sizes
         self.members = np.cumsum(units[::-1])[::-1]  # (K,) units in each rectangle
         self.freedom = predictor.freedom
         self.prior = _best_prior(predictor, sizes, blocks, units)
-        squares, count, middle = blocks.total(partial(_moments, self))
-        self.scale = ratio(squares, count)  # (K, T)
+        self.scale = np.zeros(predictor.estimable.shape)  # (K, T)
+        squares, count, middle, sole = blocks.total(partial(_moments, self))
+        self.scale = ratio(squares, count)
+        if sole:  # their errors are made from the scale
+            middle = blocks.total(partial(_moments, self))[2]
         self.middle = predictor.sandwich(middle)
         self.roots: list[Floats] = []  # per cohort (P, S): root rootᵀ is a unit's covariance
 
@@ -83,6 +88,7 @@ class RobustNoise:
 
 class _Forecasts:
     shared = np.zeros((0, 0))  # no cell serves both ways
+    sole = False  # whether any sole control has been met
 
     def __init__(self, noise: RobustNoise, block: Block) -> None:
         self._noise, self._predictor, self._block = noise, noise.predictor, block
@@ -98,6 +104,10 @@ class _Forecasts:
         root, scale = self._noise.roots[j], np.sqrt(self._own_size(j, units))
         return Sources(np.broadcast_to(scale, (root.shape[1], len(scale))), root)
 
+    def loading(self, j: int, units: slice) -> Floats:
+        """Halfway between a shock that is the same for all, and one in step with a unit's noise."""
+        return np.sqrt((1 + self._size[j, units]) / 2)
+
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]
     ) -> Iterator[tuple[Floats, float]]:
@@ -106,7 +116,9 @@ class _Forecasts:
         offsets = np.cumsum(spans) - spans
         left_out = np.zeros((spans.sum(), n))  # e / (1 − h), cohort after cohort
         for j, units, errors, leverage in self.errors():
-            left_out[offsets[j] : offsets[j] + len(errors), units] = errors / complement(leverage)
+            left_out[offsets[j] : offsets[j] + len(errors), units] = self._left_out(
+                j, units, errors, leverage
+            )
         for cohorts, periods in families:
             products = self.scores[cohorts]
             products *= left_out[offsets[cohorts] + periods - predictor.starts[cohorts], None]
@@ -125,6 +137,11 @@ class _Forecasts:
             leverage = quadratic(predictor.inverse[j, periods], scores)
             yield j, units, np.where(observed, errors, 0.0), leverage
 
+    def controls(self, j: int, span: int, units: slice) -> Bools:
+        """(span, m) the cells that `errors` covers."""
+        start = self._predictor.starts[j]
+        return self._seen.controls(j, slice(start, start + span), units)
+
     def standardised(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
         """Per cohort: the controls, and (P, m) their e / (1 − h), squared z, and weight."""
         noise = self._noise
@@ -136,10 +153,21 @@ class _Forecasts:
             others = quadratic(spread, self.scores[j, :, units])
             expected = _expected_square(self._size[j, units], leverage, others)
             # Filled pre-periods make a control's forecast less of a forecast, so it counts less.
-            weight = self._seen.controls(j, periods, units) * (
-                self._freedom[j, units] / full + 1e-6
-            )
-            yield j, units, errors / complement(leverage), errors**2 / expected, weight
+            weight = self.controls(j, len(errors), units) * (self._freedom[j, units] / full + 1e-6)
+            left_out = self._left_out(j, units, errors, leverage)
+            if self.sole:
+                weight *= leverage <= _SOLE
+            yield j, units, left_out, errors**2 / expected, weight
+
+    def _left_out(self, j: int, units: slice, errors: Floats, leverage: Floats) -> Floats:
+        """e / (1 − h). A sole control is fitted exactly, so it gets an error of its usual size."""
+        left_out = errors / complement(leverage)
+        if leverage.max(initial=0) > _SOLE:
+            t, k = np.nonzero((leverage > _SOLE) & self.controls(j, len(errors), units))
+            scale = self._noise.scale[j, self._predictor.starts[j] + t]
+            left_out[t, k] = np.sqrt(scale * self._size[j, units][k])
+            self.sole |= bool(len(t))
+        return left_out
 
     def _own_size(self, j: int, units: slice) -> Floats:
         size: Floats = self._size[j, units]
@@ -187,7 +215,7 @@ def _likelihood_terms(
     return sums
 
 
-def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:
+def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats, bool]:
     predictor, forecasts = noise.predictor, noise.of(block)
     squares, count = np.zeros((2, *predictor.estimable.shape))
     middle = np.zeros_like(predictor.inverse)
@@ -197,7 +225,7 @@ def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats]:
         count[j, periods] = weight.sum(1)
         sums = left_out**2 @ outer(forecasts.scores[j, :, units]).T
         middle[j, periods] = sums.reshape(-1, *middle.shape[2:])
-    return squares, count, middle
+    return squares, count, middle, forecasts.sole
 
 
 def _products(noise: RobustNoise, long: Bools, block: Block) -> tuple[Floats | list[Floats], ...]:

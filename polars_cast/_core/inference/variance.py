@@ -4,15 +4,17 @@ A contrast's error is Σ Z[k, t] ξ[k, t] over independent sources ξ, with Z = 
 term. Terms are added first and squared after, since treated units share their controls.
 """
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from ..blocks.arrays import Floats, check_size, slabs, sum_by
-from ..blocks.block import Block
+from ..blocks.block import Block, add_up
 from ..predictor import Predictor
 from .cells import TreatedCells
 from .contrasts import Contrasts
+from .from_clusters import ClusterPart
 from .from_controls import Family, families
 from .from_treated import overlap, own_pairs
 from .noise import Noise
@@ -25,25 +27,57 @@ def variances(cells: TreatedCells, contrasts: Contrasts) -> Floats:
         return np.zeros(0)
     found = families(contrasts, len(predictor.estimable), pooled=noise.pooled)
     if contrasts.grouping.axis in ("period", "event_time"):  # no unit has two cells in a group
-        total = contrasts.own_variance.copy()
+        total = contrasts.sums.own_variance.copy()
         if contrasts.grouping.axis == "event_time" and not noise.pooled:
             total += 2 * blocks.total(partial(_overlaps, predictor, noise, contrasts))
     else:
         total = blocks.total(partial(_own_part, predictor, noise.across_periods(blocks), contrasts))
-    summaries = blocks.total(partial(_control_part, noise, found))
-    for family, summary in zip(found, summaries, strict=True):
-        total[family.groups] += family.variance(summary)
+    if _by_unit(noise):
+        summaries = blocks.total(partial(_control_part, noise, found))
+        for family, summary in zip(found, summaries, strict=True):
+            total[family.groups] += family.variance(summary)
+    if noise.clusters is not None:
+        total += ClusterPart.of(cells, contrasts, noise.clusters, found).variances()
+    total += np.vecdot(contrasts.doubt, contrasts.doubt)
     return total.clip(min=0)
 
 
 def covariance(cells: TreatedCells, contrasts: Contrasts) -> Floats:
     """(G, G) Z Zᵀ. It costs G² × cells, so it is for tables of modest length."""
+    return _sum_over_sources(_products, cells, contrasts)
+
+
+def _sum_over_sources(
+    square: Callable[[Floats], Floats], cells: TreatedCells, contrasts: Contrasts
+) -> Floats:
+    """Σ square(z), where the z (G, m) together hold every column of Z."""
     predictor, noise, blocks = cells.predictor, cells.noise, cells.blocks
+    total = square(contrasts.doubt)
+    if not len(contrasts):
+        return total
     check_size(4 * len(contrasts) * predictor.horizon)
     found = families(contrasts, len(predictor.estimable), pooled=noise.pooled)
-    return blocks.total(
-        partial(_products, predictor, noise.across_periods(blocks), contrasts, found)
-    )
+    terms = partial(_unit_terms, predictor, noise.across_periods(blocks), contrasts, found)
+    total += blocks.total(partial(_add_squares, square, terms))
+    if noise.clusters is not None:
+        total += add_up(
+            map(square, ClusterPart.of(cells, contrasts, noise.clusters, found).terms())
+        )
+    return total
+
+
+def _products(z: Floats) -> Floats:
+    return z @ z.T
+
+
+def _add_squares(
+    square: Callable[[Floats], Floats], terms: Callable[[Block], Iterator[Floats]], block: Block
+) -> Floats:
+    return add_up(map(square, terms(block)))
+
+
+def _by_unit(noise: Noise) -> bool:
+    return noise.clusters is None or noise.clusters.by_unit
 
 
 def _control_part(noise: Noise, found: list[Family], block: Block) -> tuple[Floats, ...]:
@@ -66,22 +100,22 @@ def _overlaps(predictor: Predictor, noise: Noise, contrasts: Contrasts, block: B
     return sum((overlap(contrasts, pairs, errors) for pairs in found), np.zeros(len(contrasts)))
 
 
-def _products(
+def _unit_terms(
     predictor: Predictor, noise: Noise, contrasts: Contrasts, found: list[Family], block: Block
-) -> Floats:
-    # A unit's sources: its periods; or, when pooled, its treated periods and one as a control.
-    width = predictor.horizon - (int(predictor.starts[0]) - 1 if noise.pooled else 0)
-    total = np.zeros((len(contrasts), len(contrasts)))
-    for units in slabs(len(block.start), len(contrasts) * width // 4):
+) -> Iterator[Floats]:
+    # A unit's sources: its periods; or, when pooled, one as a control and its treated periods.
+    first = int(noise.pooled)
+    for units in slabs(len(block.start), len(contrasts) * predictor.horizon // 4):
         part = block.take(units)
+        treated = max(predictor.horizon - max(part.start[0], predictor.starts[0]), 0)
+        width = 1 + treated if noise.pooled else predictor.horizon
         errors, z = noise.of(part), np.zeros((len(contrasts), width, len(part.start)))
-        controls = errors.control_errors([family[:2] for family in found])
-        for family, control in zip(found, controls, strict=True):
-            source = -1 if noise.pooled else family.periods[0]
-            z[family.groups, source] = family.influence(*control)
+        if _by_unit(noise):
+            controls = errors.control_errors([family[:2] for family in found])
+            for family, control in zip(found, controls, strict=True):
+                source = 0 if noise.pooled else family.periods[0]
+                z[family.groups, source] = family.influence(*control)
         for pairs in own_pairs(predictor, contrasts, errors, part):
             for some, terms in pairs.terms():
-                z[some.group, : terms.shape[1], some.unit + some.first] += terms
-        flat = z.reshape(len(contrasts), -1)
-        total += flat @ flat.T
-    return total
+                z[some.group, first : first + terms.shape[1], some.unit + some.first] += terms
+        yield z.reshape(len(contrasts), -1)

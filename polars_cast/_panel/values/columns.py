@@ -49,6 +49,14 @@ class Source:
         return f"`{self.role}` {'column' if self.plain else 'expression'} {self.name!r}"
 
     @property
+    def column(self) -> str | None:
+        """The frame's column, if it is no more than that."""
+        if self.plain:
+            return self.name
+        bare = self.expr.meta.undo_aliases()
+        return bare.meta.output_name() if bare.meta.is_column() else None
+
+    @property
     def stored(self) -> str:
         """Its name in a frame to which the expressions have been added."""
         return self.name if self.plain else self.key
@@ -81,6 +89,8 @@ class Columns:
     outcome: Source
     treatment: Source  # its role is "treated_from" or "treated"
     weights: Source | None
+    covariates: tuple[Source, ...]
+    cluster: tuple[Source, ...]
     over: tuple[Source, ...]
 
     @staticmethod
@@ -100,13 +110,17 @@ class Columns:
         weights = (
             None if given["weights"] is None else Source.of("weights", given["weights"], schema)
         )
-        over = Source.several("over", given.get("over"), schema)
-        return Columns(units, time, outcome, treatment, weights, over)
+        covariates, cluster, over = (
+            Source.several(r, given.get(r), schema) for r in ("covariates", "cluster", "over")
+        )
+        _check_covariates(covariates, [time, outcome, treatment, *units[: len(units) == 1]])
+        return Columns(units, time, outcome, treatment, weights, covariates, cluster, over)
 
     @property
     def sources(self) -> list[Source]:
         weights = [] if self.weights is None else [self.weights]
-        return [*self.unit, self.time, self.outcome, self.treatment, *weights, *self.over]
+        several = *self.unit, *self.covariates, *self.cluster, *self.over
+        return [self.time, self.outcome, self.treatment, *weights, *several]
 
     @property
     def weighted(self) -> bool:
@@ -115,6 +129,18 @@ class Columns:
     @property
     def unit_label(self) -> str:
         return show(tuple(source.name for source in self.unit))
+
+
+def _check_covariates(covariates: Sequence[Source], others: Sequence[Source]) -> None:
+    for covariate in covariates:
+        for other in others:
+            if covariate.expr.meta.undo_aliases().meta.eq(other.expr.meta.undo_aliases()) or (
+                covariate.column is not None and covariate.column == other.column
+            ):
+                raise PanelError(
+                    f"{covariate} is also `{other.role}`, which the model has already. "
+                    "Leave it out of `covariates`."
+                )
 
 
 def by_name(name: str, schema: pl.Schema) -> pl.Expr:

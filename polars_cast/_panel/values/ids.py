@@ -1,6 +1,6 @@
 """Identify units, and other groups of rows, by the values of one or more columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,19 +22,31 @@ class Ids(NamedTuple):
             raise PanelError(
                 f"`{sources[-1].role}` repeats a column's name. Drop it, or give an alias."
             )
-        values, codes = encode(data[sources[0].key])
-        table = values.alias(sources[0].name).to_frame()
-        for source in sources[1:]:
-            values, more = encode(data[source.key])
+        return Ids.of_table([data[source.key].alias(source.name) for source in sources])
+
+    @staticmethod
+    def of_table(columns: Iterable[pl.Series]) -> "Ids":
+        first, *others = columns
+        values, codes = encode(first)
+        table = values.to_frame()
+        for column in others:
+            values, more = encode(column)
             pairs = codes.astype(np.int64) * len(values) + more
             present, codes = renumber(pairs, table.height * len(values))
             earlier, latest = np.divmod(present, len(values))
-            table = table[earlier].with_columns(values.gather(latest).alias(source.name))
+            table = table[earlier].with_columns(values.gather(latest))
         return Ids(table, codes)
 
     def take(self, rows: Ints) -> "Ids":
         present, codes = renumber(self.codes[rows], self.table.height)
         return Ids(self.table[present], codes)
+
+    def among(self, table: pl.DataFrame) -> "Ids":
+        """The same rows, numbered by a sorted `table` that holds all these ids and maybe more."""
+        if table.height == self.table.height:
+            return self
+        codes = Ids.of_table(pl.concat([table, self.table])).codes[table.height :]
+        return Ids(table, codes[self.codes])
 
     def blank(self) -> Bools:
         """(columns, ids) where an id is null, NaN or empty text."""

@@ -29,6 +29,12 @@ def witnesses(column: pl.Series) -> pl.Series:
     return pl.concat([each_kind, unread]).unique()
 
 
+def share_of_numbers(values: pl.Series) -> float:
+    """Among the texts that do not mean missing; 0 if there are none."""
+    kinds = _classify(values)
+    return float((kinds["point"] | kinds["comma"]).sum()) / max(kinds.height, 1)
+
+
 def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
     """Decide how the whole column is written."""
     if not is_text(examples):

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, ratio, sweep
+from ...blocks.arrays import Bools, Floats, Ints, ratio, sweep
 from ...blocks.block import Block
 from ...blocks.sketch import Sketch
 from ...blocks.svd import strong_components
@@ -20,6 +20,7 @@ from ...predictor import Projection
 from .baseline import baselines, centred, surprise_norms, surprises
 
 _RECENCY = 0.25  # a surprise k periods before adoption counts k to the minus this
+_CONTROLS_PER_TERM = 5
 _ROUNDING = 1e-14  # of the outcomes
 
 
@@ -35,6 +36,7 @@ class Features:
     """Arrays have a row for each of `starts`. The last is only controls, and its rows are zeros."""
 
     starts: Ints  # (K,)
+    required: int  # the first of the free terms; the others go where controls are few
     decay: float
     path: Floats  # (horizon,)
     floor: float  # a sum of squares that is only rounding error
@@ -48,14 +50,21 @@ class Features:
 
     @staticmethod
     def of(
-        sketch: Sketch, rows: Block, starts: Ints, path: Floats, decay: float, rank: int
+        sketch: Sketch,
+        rows: Block,
+        required: int,
+        path: Floats,
+        decay: float,
+        starts: Ints,
+        rank: int,
     ) -> "Features":
         """`rows` are the sketch's."""
         outcome, horizon = centred(rows, path), len(path)
         age = starts[:, None] - np.arange(horizon)
         recency = (age > 0) * age.clip(min=1) ** -_RECENCY / surprise_norms(decay, horizon)
         recency[:, 0] = recency[-1] = 0
-        free_inverse, used = sweep(rows.untreated_grams(rows.free_terms, starts[:-1]))
+        grams = rows.untreated_grams(rows.free_terms, starts[:-1])
+        free_inverse, used = sweep(grams, affordable_terms(grams, required))
         directions = np.minimum(starts[:-1] - 1, sketch.controls[starts[:-1]] - used.sum(1))
         floor = float(_ROUNDING**2 * np.vdot(rows.outcome, rows.outcome))
         surprise = surprises(outcome, baselines(outcome, decay))
@@ -64,7 +73,7 @@ class Features:
         drift, basis, singular, total = map(_with_last, zip(*found, strict=True))
         free_inverse, directions = _with_last(free_inverse), np.append(directions, 0)
         decomposed = drift, basis, singular, directions, ratio(total, directions)
-        return Features(starts, decay, path, floor, recency, free_inverse, *decomposed)
+        return Features(starts, required, decay, path, floor, recency, free_inverse, *decomposed)
 
     @property
     def rank(self) -> int:
@@ -98,6 +107,13 @@ class Features:
             known = observed.argmax(0) < self.starts[:, None]
             scores *= known[:, None]
         return Seen(observed, scores, outcome, surprise, held, known=known)
+
+
+def affordable_terms(grams: Floats, required: int) -> Bools:
+    """(E, f) the free terms to use, given their Gram matrices (E, f, f) among the controls."""
+    count = grams.shape[1]
+    plenty = grams[:, 0, 0].round() >= required + _CONTROLS_PER_TERM * (count - required)
+    return np.asarray((np.arange(count) < required) | plenty[:, None])
 
 
 def stacked(matrices: Floats, columns: Floats) -> Floats:

@@ -6,17 +6,18 @@ Every step is linear in a unit's row, so a sketch that carries the constant hold
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
 
 from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
-from ...blocks.block import Block, Blocks, Change, InMemory, changed
+from ...blocks.block import Block, Blocks, Contents, InMemory
 from ...blocks.sketch import Sketch
+from ...covariates.adjustment import adjust
 from ...estimate import Choices, Estimate, UnfittableError
-from ...inference.robust import RobustNoise
+from ...inference.clusters import Clusters, robust_noise
 from .baseline import choose_decay, common_path
 from .factors import Features
 from .gaps import GapFiller
@@ -48,11 +49,13 @@ class Augmented(Estimate):
     lowest_rank: ClassVar[int] = 0
 
     @classmethod
-    def of(cls, blocks: Blocks, settings: Settings, *, gaps: bool) -> Self:
+    def of(cls, blocks: Blocks, contents: Contents, settings: Settings) -> Self:
         most = MOST_FACTORS if settings.rank is None else settings.rank
-        changes: list[Change] = [GapFiller.of(blocks, most)] if gaps else []
-        changes.append(_with_constant)
-        blocks = changed(blocks, changes)
+        adjustment, blocks = adjust(blocks, contents, settings.rank, free=True)
+        changes, required = adjustment.changes, adjustment.terms.required
+        if contents.gaps:
+            changes += (filler := GapFiller.of(blocks, most),)
+            blocks = blocks.transform(filler)
         sketch = blocks.total(Sketch.of)
         starts = _starts(sketch, terms=1 + (settings.level_share == 1))
         rows, sizes = sketch.as_block(), sketch.sizes[starts]
@@ -62,30 +65,33 @@ class Augmented(Estimate):
         decay = choose_decay(rows, path) if settings.half_life is None else _decay(settings)
         # The factors of the surprises, and how far to trust them.
         probed, cells = _probes(starts, sizes)
-        trial = Features.of(sketch, rows, probed, path, decay, _affordable(most, starts, sketch))
+        features_at = partial(Features.of, sketch, rows, required, path, decay)
+        trial = features_at(probed, _affordable(most, starts, sketch))
         ridge, rank, errors = _tune(trial, rows, cells)
         complete = len(probed) == len(starts)
-        features = (
-            trial.truncated(rank)
-            if complete
-            else Features.of(sketch, rows, starts, path, decay, rank)
-        )
+        features = trial.truncated(rank) if complete else features_at(starts, rank)
         # The regressions. With gaps, a sketch cannot say which controls were seen when.
-        source = blocks if gaps else InMemory([rows])
+        source = blocks if contents.gaps else InMemory([rows])
         model = Regression.of(features, source, sizes, ridge, settings.level_share)
+        if clusters := Clusters.of(blocks) if contents.clustered else None:
+            model = clusters.restrict(model)
         if not model.estimable.any():
-            raise UnfittableError("controls", model.terms)
+            cause = max(model.lost, key=lambda cause: model.lost[cause].sum(), default=None)
+            if isinstance(cause, int):
+                raise UnfittableError(adjustment.terms.traits[cause], model.terms)
+            raise UnfittableError(cause or "controls", model.terms)
 
-        noise = RobustNoise(model, SurpriseSizes(model, blocks), blocks, sizes)
+        noise = robust_noise(model, SurpriseSizes(model, blocks), blocks, sizes, clusters)
         singular = trial.singular[np.argmax(cells), :-1]
-        return cls(blocks, tuple(changes), sketch, rank, model, noise, settings, singular, errors)
+        shared = blocks, changes, contents, adjustment, sketch, rank, model, noise
+        return cls(*shared, settings, singular, errors)
 
     @property
     def too_few_periods(self) -> int:
         return 0
 
-    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
-        return self.of(blocks, self.settings, gaps=gaps)
+    def refit(self, blocks: Blocks) -> Self:
+        return self.of(blocks, self.contents, self.settings)
 
     def modes(self) -> dict[str, Self]:
         return {"robust": self}
@@ -113,10 +119,6 @@ class Augmented(Estimate):
     @cached_property
     def _history_slope(self) -> Floats:
         return self.predictor.history_slope(self.sketch.as_block())
-
-
-def _with_constant(block: Block) -> Block:
-    return replace(block, traits=np.ones((1, len(block.start))))
 
 
 def _decay(settings: Settings) -> float:

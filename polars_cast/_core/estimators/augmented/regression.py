@@ -7,8 +7,8 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, ratio, sweep
 from ...blocks.block import Block, Blocks
-from ...predictor import Predictor, control_grams
-from .factors import Features, Seen
+from ...predictor import Cause, Predictor, control_grams
+from .factors import Features, Seen, affordable_terms
 from .shrinkage import Moments, level_share
 
 _COLLINEAR = 1e-10
@@ -30,8 +30,9 @@ class Regression(Predictor):
         pairs = treated_pairs(features.starts)
         sums = moments(features, blocks, pairs)
         solved = Solved.of(sums, features, ridge)
-        terms = features.n_free + (share == 1)
-        usable = sums.controls > terms
+        terms = 1 + (share == 1)
+        lacking = _lacking_traits(features, blocks, sums, pairs[0], terms)
+        usable = (sums.controls > terms) & (lacking < 0)
         if share is None:
             cells, history = sizes[pairs[0]] * usable, features.starts[pairs[0]]
             share = level_share(*solved.level, solved.freedom - 1, cells, history)
@@ -50,7 +51,10 @@ class Regression(Predictor):
         estimable = by_cell(usable.astype(np.float64)) > 0
         fewest = np.where(estimable, by_cell(sums.controls - leverage), np.inf).min(0)
         predictor = features.starts, terms, controls, estimable, by_cell(slope), by_cell(inverse)
-        return Regression(*predictor, features, ridge, share, fewest.clip(min=1))
+        lost: dict[Cause, Bools] = {
+            int(trait): by_cell(1.0 * (lacking == trait)) > 0 for trait in set(lacking) - {-1}
+        }
+        return Regression(*predictor, features, ridge, share, fewest.clip(min=1), lost=lost)
 
     @property
     def freedom(self) -> Floats:
@@ -67,7 +71,7 @@ class Regression(Predictor):
             seen = features.project(later)
             scores, grams = seen.scores[j], seen.scores[j] @ seen.scores[j].T
             cross = (seen.outcome[:start] - scores[-1]) @ scores.T
-            sums = Moments(grams[None], cross[:1], np.zeros(1))
+            sums = _affordable(Moments(grams[None], cross[:1], np.zeros(1)), features)
             inverse, _ = Solved.of(sums, features, self.ridge).with_level(self.level_share)
             slope[j, :start] = cross @ inverse[0]
             slope[j, :start, 0] += features.path[:start]
@@ -114,7 +118,38 @@ def treated_pairs(starts: Ints) -> tuple[Ints, Ints]:
 
 
 def moments(features: Features, blocks: Blocks, pairs: tuple[Ints, Ints]) -> Moments:
-    return Moments(*blocks.total(partial(_sums, features, *pairs)))
+    return _affordable(Moments(*blocks.total(partial(_sums, features, *pairs))), features)
+
+
+def _affordable(sums: Moments, features: Features) -> Moments:
+    """With zeros, which no regression uses, for the terms that have too few controls."""
+    free, kept = slice(features.n_free), np.ones(sums.cross.shape)
+    if features.n_free == features.required:
+        return sums
+    kept[:, free] = affordable_terms(sums.grams[:, free, free], features.required)
+    return Moments(sums.grams * kept[:, None] * kept[..., None], sums.cross * kept, sums.squares)
+
+
+def _lacking_traits(
+    features: Features, blocks: Blocks, sums: Moments, cohort: Ints, terms: int
+) -> Ints:
+    """(E,) a trait in which the cohort differs in a way that its controls cannot show, or −1."""
+    if (required := features.required) == 1:
+        return np.full(len(cohort), -1)
+    controls = sums.grams[:, :required, :required]
+    treated = blocks.total(partial(_cohort_grams, features.starts, required))[cohort]
+    used, wanted = sweep(controls)[1], sweep(controls + treated)[1]
+    crowded = used & (used.cumsum(1) + terms > sums.controls[:, None])
+    absent = (controls.diagonal(0, 1, 2) < _COLLINEAR) & (treated.diagonal(0, 1, 2) > 0.5)
+    blame = 2 * absent + ((wanted & ~used) | crowded)
+    return np.where(blame.any(1) & (sums.controls > terms), blame.argmax(1) - 1, -1)
+
+
+def _cohort_grams(starts: Ints, required: int, block: Block) -> Floats:
+    grams = np.zeros((len(starts), required, required))
+    for j, units in block.cohorts(starts):
+        grams[j] = block.free_terms[:required, units] @ block.free_terms[:required, units].T
+    return grams
 
 
 def _sums(

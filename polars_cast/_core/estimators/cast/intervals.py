@@ -11,7 +11,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, outer
 from ...blocks.block import Block, Blocks
-from ...inference.noise import Sources
+from ...inference.noise import ClusterErrors, Sources
 from ...predictor import control_sums
 from .imputation import Imputation
 
@@ -20,6 +20,7 @@ _MOST_WEIGHTS = 2**19  # entries of W to write out at once
 
 class PaperNoise:
     pooled = False
+    clusters: ClusterErrors | None = None
 
     def __init__(self, model: Imputation, blocks: Blocks, *, hc3: bool) -> None:
         self.model, self.hc3 = model, hc3
@@ -63,6 +64,9 @@ class _Errors:
         periods, factors = self._model.treated_periods(j), self._model.factors
         carry, bases = self._model.carry[j, periods], factors.basis[j + 1 :, :, : periods.start]
         return Sources(self._own_residuals(j, units), carry, factors.upper[periods] - j - 1, bases)
+
+    def loading(self, j: int, units: slice) -> Floats:
+        return np.zeros(len(self._block.start[units]))
 
     def control_errors(
         self, families: Sequence[tuple[Ints, Ints]]

@@ -10,12 +10,13 @@ from typing import Self
 import numpy as np
 
 from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
-from ...blocks.block import Block, Blocks
+from ...blocks.block import Block, Blocks, Contents
 from ...blocks.sketch import Sketch
+from ...covariates.adjustment import adjust
 from ...estimate import Doubts, Estimate, UnfittableError
 from ...fill import Filler, cells_by_history
+from ...inference.clusters import Clusters, robust_noise
 from ...inference.noise import Noise
-from ...inference.robust import RobustNoise
 from .imputation import Imputation
 from .intervals import PaperNoise
 from .likeness import treated_are_unlike
@@ -23,6 +24,7 @@ from .quality import cohort_quality
 from .rank import CELLS_TO_SPARE, HIGHEST_RANK, choose_rank, passed_over
 from .sizes import ResidualSizes
 from .subspaces import Factors
+from .weighting import weighted_errors_are_off
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,9 @@ class Cast(Estimate):
     forecast_errors: Floats | None  # by rank, if the rank was chosen
 
     @classmethod
-    def of(cls, blocks: Blocks, rank: int | None, inference: str, *, gaps: bool) -> Self:
-        errors = None
+    def of(cls, blocks: Blocks, contents: Contents, rank: int | None, inference: str) -> Self:
+        adjustment, blocks = adjust(blocks, contents, rank, free=False)
+        errors, gaps = None, contents.gaps
         if rank is None:
             rank, errors, (blocks, sketch, filler) = _search(blocks, gaps)
         else:
@@ -48,22 +51,28 @@ class Cast(Estimate):
         if not model.estimable.any():
             enough = (model.controls[model.treated_periods(0)] > rank).any()
             raise UnfittableError("singular" if enough else "controls", rank)
+        if clusters := Clusters.of(blocks) if contents.clustered else None:
+            model = clusters.restrict(model)
+            if not model.estimable.any():
+                raise UnfittableError("clusters", rank)
         # FourBlockConf, Algorithm 2: residuals, and from them the variances.
-        noise = _noise(model, blocks, sketch, inference)
-        changes = () if filler is None else (filler,)
-        return cls(blocks, changes, sketch, rank, model, noise, filler, inference, errors)
+        noise = _noise(model, blocks, sketch, inference, clusters)
+        changes = adjustment.changes + (() if filler is None else (filler,))
+        shared = blocks, changes, contents, adjustment, sketch, rank, model, noise
+        return cls(*shared, filler, inference, errors)
 
     @property
     def too_few_periods(self) -> int:
         return self.rank
 
-    def refit(self, blocks: Blocks, *, gaps: bool) -> Self:
-        return self.of(blocks, self.rank, self.inference, gaps=gaps)
+    def refit(self, blocks: Blocks) -> Self:
+        return self.of(blocks, self.contents, self.rank, self.inference)
 
     def modes(self) -> dict[str, Self]:
         return {
             mode: self if mode == self.inference else self._with_inference(mode)
             for mode in ("cast", "cast_hc3", "robust")
+            if mode == "robust" or not self.contents.clustered
         }
 
     def fitted(self, block: Block) -> Floats:
@@ -93,10 +102,12 @@ class Cast(Estimate):
             else passed_over(self.sketch, self.rank, len(errors)),
             unconverged=self.filler is not None and not self.filler.converged,
             unlike=robust and treated_are_unlike(model, self.blocks, self.sketch),
+            weighted_bias=self.contents.weighted
+            and weighted_errors_are_off(model, self.blocks, self.sketch.sizes[model.starts]),
         )
 
     def _with_inference(self, inference: str) -> Self:
-        noise = _noise(self.predictor, self.blocks, self.sketch, inference)
+        noise = _noise(self.predictor, self.blocks, self.sketch, inference, None)
         return replace(self, noise=noise, inference=inference)
 
 
@@ -139,7 +150,10 @@ def _rectangles(sketch: Sketch, rank: int) -> Ints:
     return starts
 
 
-def _noise(model: Imputation, blocks: Blocks, sketch: Sketch, inference: str) -> Noise:
+def _noise(
+    model: Imputation, blocks: Blocks, sketch: Sketch, inference: str, clusters: Clusters | None
+) -> Noise:
     if inference != "robust":
         return PaperNoise(model, blocks, hc3=inference == "cast_hc3")
-    return RobustNoise(model, ResidualSizes(model, blocks), blocks, sketch.sizes[model.starts])
+    sizes = ResidualSizes(model, blocks)
+    return robust_noise(model, sizes, blocks, sketch.sizes[model.starts], clusters)

@@ -1,0 +1,153 @@
+"""Turn covariates as given into regressors: traits, which no unit changes, and those that vary."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, ratio
+from ..blocks.block import Block, Blocks, Contents
+
+MOST_CATEGORIES = 200
+_FEW_CATEGORIES = 5  # are not taken for ids, however few the units
+
+
+class TooManyCategoriesError(Exception):
+    def __init__(self, covariate: int, categories: int, units: int) -> None:
+        super().__init__(covariate, categories, units)
+        self.covariate, self.categories, self.units = covariate, categories, units
+
+
+class Term(NamedTuple):
+    """One regressor: a covariate, centred and scaled, or the indicator of one of its categories."""
+
+    covariate: int
+    category: int | None = None
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def of(self, values: Floats) -> Floats:
+        if self.category is None:
+            return (values - self.centre) / self.spread
+        return np.where(np.isnan(values), np.nan, values == self.category)
+
+
+class WeightTerms(NamedTuple):
+    """A unit's mean weight before anyone adopts, and its logarithm.
+
+    With these among the regressors, the controls' errors average 0 under the weights too.
+    """
+
+    periods: int
+    least: float  # positive weight, which stands in for 0 in the logarithm
+    mean: float
+    mean_log: float
+    lacking: int  # units with no weight at all, which count as average
+
+    @staticmethod
+    def of(blocks: Blocks) -> "WeightTerms":
+        periods = min(blocks.total(_first_start), default=0)
+        least, (total, logs, positive, given, units) = blocks.total(partial(_weight_sums, periods))
+        mean, mean_log = ratio(total, given), ratio(logs, positive)
+        return WeightTerms(periods, min(least), float(mean), float(mean_log), int(units - given))
+
+    def rows(self, block: Block) -> list[Floats]:
+        if not self.mean:
+            return []
+        size = _mean_weight(self.periods, block)
+        return [size / self.mean - 1, np.log(size.clip(min=self.least)) - self.mean_log]
+
+
+@dataclass(frozen=True)
+class Terms:
+    free: bool  # whether blocks get free terms: 1, the traits, and then the weights' terms
+    n_covariates: int
+    traits: tuple[Term, ...]
+    varying: tuple[Term, ...]
+    constant: tuple[int, ...]  # covariates with one value throughout
+    weights: WeightTerms | None
+
+    @staticmethod
+    def of(blocks: Blocks, contents: Contents, *, free: bool) -> "Terms":
+        traits: list[Term] = []
+        varying: list[Term] = []
+        constant, categorical = [], contents.categorical
+        surveys = blocks.total(partial(_survey, categorical)) if categorical else ()
+        for i, (changes, total, units, values) in enumerate(surveys):
+            distinct = np.unique(np.concatenate(values))
+            if len(distinct) <= 1:
+                constant.append(i)
+            elif categorical[i]:
+                most = MOST_CATEGORIES if changes else max(_FEW_CATEGORIES, units // 2)
+                if len(distinct) > min(most, MOST_CATEGORIES):
+                    raise TooManyCategoriesError(i, len(distinct), units)
+                # Any of a trait's categories may be absent among controls, so none is set aside.
+                indicators = [Term(i, int(category)) for category in distinct]
+                varying.extend(indicators[1:]) if changes else traits.extend(indicators)
+            elif changes:
+                varying.append(Term(i))
+            else:
+                traits.append(Term(i, None, total / units, float(np.ptp(distinct))))
+        weights = WeightTerms.of(blocks) if free and contents.weighted else None
+        found = tuple(traits), tuple(varying), tuple(constant)
+        return Terms(free, len(categorical), *found, weights)
+
+    @property
+    def required(self) -> int:
+        """How many of the free terms a regression cannot do without."""
+        return 1 + len(self.traits)
+
+    def __call__(self, block: Block) -> Block:
+        given, traits, varying = block.covariate_values, None, None
+        if self.free:
+            values = {i: np.fmax.reduce(given[i]) for i in {t.covariate for t in self.traits}}
+            rows = [term.of(values[term.covariate]) for term in self.traits]
+            rows += [] if self.weights is None else self.weights.rows(block)
+            traits = np.nan_to_num(np.vstack([np.ones(len(block.start)), *rows]))
+        if self.varying == tuple(map(Term, range(len(given)))):  # as they are, with no copy
+            varying = block.covariates
+        elif self.varying:
+            varying = np.stack([term.of(given[term.covariate]) for term in self.varying])
+        return replace(block, traits=traits, covariates=varying)
+
+
+def _survey(
+    categorical: tuple[bool, ...], block: Block
+) -> tuple[tuple[int, float, int, list[Floats]], ...]:
+    """Per covariate: units that change it, its sum and count over units, and telling values."""
+    used, found = slice(block.start.searchsorted(0, "right"), None), []
+    for values, codes in zip(block.covariate_values[..., used], categorical, strict=True):
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        low, high = low[~np.isnan(low)], high[~np.isnan(high)]
+        changes = int(np.count_nonzero(low < high))
+        if codes:
+            seen = np.unique(values[~np.isnan(values)] if changes else low)
+        else:
+            seen = np.array([low.min(), high.max()]) if len(low) else low
+        found.append((changes, float(low.sum()), len(low), [seen]))
+    return tuple(found)
+
+
+def _first_start(block: Block) -> list[int]:
+    starts: Ints = block.start[block.start > 0]
+    return [int(start) for start in starts[:1]]
+
+
+def _mean_weight(periods: int, block: Block) -> Floats:
+    """(n,) over the first `periods`, or failing that over all; NaN for a unit with none."""
+    weight = np.ones_like(block.outcome) if block.weight is None else block.weight
+
+    def mean(part: Floats) -> Floats:
+        return ratio(np.nansum(part, 0), (~np.isnan(part)).sum(0), otherwise=np.nan)
+
+    size = mean(weight[:periods])
+    size[np.isnan(size)] = mean(weight[:, np.isnan(size)])
+    return size
+
+
+def _weight_sums(periods: int, block: Block) -> tuple[list[float], Floats]:
+    size = _mean_weight(periods, block)[(block.start > 0) & ~np.isnan(block.outcome).all(0)]
+    positive = size[size > 0]
+    sums = positive.sum(), np.log(positive).sum(), len(positive), np.sum(size >= 0), len(size)
+    return [positive.min(initial=np.inf)], np.array(sums)

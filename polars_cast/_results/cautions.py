@@ -1,0 +1,141 @@
+"""Word what an estimate could not do, and what it has doubts about."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from .._common.errors import MOST_EXAMPLES, Offenders, counted, show
+from .._common.options import Options
+from .._core.blocks.arrays import Bools
+from .._core.covariates.adjustment import Adjustment
+from .._core.estimate import Doubts, Estimate
+from .._core.fill import MOST_STEPS
+from .._panel.reading import Reading
+from .._panel.values.columns import Columns
+from .estimation import one_cluster, too_few, unmatched, unseen
+
+Notes = Iterator[tuple[str, str]]  # a cause, and its message
+
+_FEW_CLUSTERS = 10
+
+
+def cautions(reading: Reading, periods: pl.Series, options: Options, estimate: Estimate) -> Notes:
+    yield from _null_effects(reading, periods, options, estimate)
+    yield from _doubts(reading.columns, estimate.rank, estimate.doubts())
+    yield from _covariates(reading, estimate.adjustment)
+    yield from _clusters(reading.columns, periods, estimate)
+
+
+def _named(periods: pl.Series, chosen: Bools) -> Offenders:
+    indices = np.flatnonzero(chosen)
+    return Offenders.of("period", len(indices), map(show, periods[indices[:MOST_EXAMPLES]]))
+
+
+def _null_effects(
+    reading: Reading, periods: pl.Series, options: Options, estimate: Estimate
+) -> Notes:
+    columns, predictor = reading.columns, estimate.predictor
+    treated = np.arange(len(periods)) >= predictor.starts[:, None]
+    few = treated[0] & (predictor.controls <= predictor.terms)
+    if few.any():
+        message = (
+            f"{columns.time} has {_named(periods, few)} with "
+            f"{too_few('controls', predictor.terms, options).rstrip(',')}. Effects there are null. "
+            "They need more units that are still untreated."
+        )
+        yield "controls", message
+    singular = treated & ~few & ~predictor.estimable
+    reasons: dict[str, tuple[Bools, str]] = {}
+    for cause, pairs in predictor.lost.items():
+        singular &= ~pairs
+        if cause == "clusters":
+            reasons[cause] = pairs, one_cluster(columns)
+        else:
+            trait = estimate.adjustment.terms.traits[cause]
+            reasons[f"trait {trait[:2]}"] = pairs, unmatched(trait, reading)
+    reasons["singular"] = singular, unseen(columns, estimate.rank, options)
+    for name, (pairs, reason) in reasons.items():
+        if pairs.any():
+            where = _named(periods, np.asarray(pairs.any(0)))
+            yield name, f"{columns.time} has {where} in which some effects are null: {reason}"
+
+
+def _doubts(columns: Columns, rank: int, doubts: Doubts) -> Notes:
+    if found := doubts.better_rank:
+        message = (
+            f'rank="auto" stopped at {rank} to keep the cells that have few pre-periods or few '
+            f"controls. Rank {found[0]} forecasts the others with {1 - found[1]:.0%} less error. "
+            f"Pass rank={found[0]} to use it, and leave those cells out."
+        )
+        yield "rank", message
+    if doubts.unconverged:
+        message = (
+            f"Filling the gaps in {columns.outcome} did not converge in {MOST_STEPS} steps, so "
+            'the estimates may be off. Try a lower `rank`, or missing="drop".'
+        )
+        yield "convergence", message
+    if doubts.unlike:
+        message = (
+            f"The treated units' {columns.outcome} lies at another level than their controls', and "
+            "the paper's estimator, which has no intercept, fits these controls badly without one. "
+            'It may report an effect where there is none. Pass estimator="augmented".'
+        )
+        yield "unlike", message
+    if doubts.weighted_bias:
+        message = (
+            f"Controls with more of {columns.weights} are forecast too high or too low, and the "
+            "paper's estimator ignores weights. Its weighted effects and totals may be off by more "
+            'than their intervals. Pass estimator="augmented".'
+        )
+        yield "weighted bias", message
+
+
+def _covariates(reading: Reading, adjustment: Adjustment) -> Notes:
+    columns, (terms, slopes) = reading.columns, adjustment
+    for i in terms.constant:
+        yield f"constant {i}", f"{columns.covariates[i]} has only one value, and is left out."
+    if slopes is not None:
+        for term, used in zip(terms.varying, slopes.model.used, strict=True):
+            covariate = reading.covariates[term.covariate]
+            message = (
+                f"{covariate.describe(term.category)} gets no slope, and is left out. In untreated "
+                "cells it does not change, or changes only in step with the period or with other "
+                "covariates. If it moves the outcome, that is counted in the effect."
+            )
+            yield from [] if used else [(f"no slope {term[:2]}", message)]
+    if terms.weights is not None and terms.weights.lacking:
+        message = (
+            f"{columns.weights} is null throughout {counted(terms.weights.lacking, 'unit')}, so "
+            "the fit takes them to be of average weight. Give the controls their weights too, or "
+            "weighted effects may be biased."
+        )
+        yield "no weight", message
+
+
+def _clusters(columns: Columns, periods: pl.Series, estimate: Estimate) -> Notes:
+    if (clusters := estimate.noise.clusters) is None:
+        return
+    source, used = columns.cluster[0], estimate.predictor.estimable.any(0)
+    if (few := used & (clusters.with_controls < _FEW_CLUSTERS)).any():
+        message = (
+            f"{source} has fewer than {_FEW_CLUSTERS} clusters with controls in "
+            f"{_named(periods, few)}, and as few as {clusters.with_controls[few].min()}. Intervals there "
+            "are wide, and themselves uncertain. Use finer clusters if the design allows."
+        )
+        yield "few clusters", message
+    if (unpaired := used & (clusters.paired < 2)).any():
+        message = (
+            f"{source} has fewer than 2 clusters with several controls in "
+            f"{_named(periods, unpaired)}. Nothing there shows how far one cluster's units move "
+            "together, so intervals may be too narrow. Group the controls as the treated are."
+        )
+        yield "unpaired", message
+    if clusters.by_unit:
+        message = (
+            f"A trait or factor singles out the controls of one cluster of {source}. The fit "
+            "absorbs that cluster's shocks, so they cannot be measured, and each control's own "
+            "error is added in their place. If a trait is the cluster itself, that is as it "
+            "should be."
+        )
+        yield "singled out", message
