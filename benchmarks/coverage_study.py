@@ -15,6 +15,7 @@ SCENARIOS = {
     "independent noise": {},
     "AR(1) noise of 0.6": {"autocorrelation": 0.6},
     "tenfold noise": {"noise": 0.1, "noise_ratio": 10},
+    "the same, rank auto": {"noise": 0.1, "noise_ratio": 10, "fitted_rank": "auto"},
     "one treated unit": {"treated_share": 0.01},
     "rank one too low": {"rank": 3},
     "a fifth enter late": {"late": 0.2},
@@ -30,7 +31,9 @@ def panel(random, late=0.0, **options):
 
 
 def coverage(estimator, options, random):
-    fit = polars_cast.fit(panel(random, **options), **NAMES, rank=2, **ESTIMATORS[estimator])
+    options = dict(options)
+    rank = options.pop("fitted_rank", 2)
+    fit = polars_cast.fit(panel(random, **options), **NAMES, rank=rank, **ESTIMATORS[estimator])
     cells = fit.cells()
     rates = {
         "odd units' cells": covers(cells.filter(pl.col("unit") % 2 == 1), 1, "ite_"),

@@ -1,6 +1,6 @@
 """Time whole `infer` calls beside their peers, at rank 3, with half the units adopting late.
 
-python benchmarks/speed.py [peers] [estimators] [files] [variants] [aggregates] [memory]
+python benchmarks/speed.py [peers] [estimators] [options] [files] [variants] [aggregates] [memory]
 """
 
 import argparse
@@ -13,6 +13,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from harness import ESTIMATORS, NAMES, in_fresh_process, show
 
@@ -114,6 +115,26 @@ def estimators():
         yield row
 
 
+def options():
+    """The large panel with five covariates, or with 50 clusters, against the same without."""
+    frame, random = panel(*LARGE), np.random.default_rng(0)
+    names = [f"x{i}" for i in range(5)]
+    frame = frame.with_columns(
+        **{x: 0.2 * pl.col("outcome") + random.normal(size=frame.height) for x in names},
+        state=pl.col("unit") % 50,
+    ).with_columns(pl.col("outcome") + pl.sum_horizontal(names))
+    for name, arguments in ESTIMATORS.items():
+        extras = {"none": {}, "covariates": {"covariates": names}, "clusters": {"cluster": "state"}}
+        calls = {x: partial(infer, frame, rank="auto", **arguments, **extras[x]) for x in extras}
+        plain, covariates, clusters = side_by_side(calls, 0).values()
+        yield {
+            "estimator": name,
+            "seconds": plain,
+            "five covariates": covariates / plain,
+            "50 clusters": clusters / plain,
+        }
+
+
 def infer_anew(shape, arguments):
     infer(panel(*shape), rank="auto", **arguments)
 
@@ -199,7 +220,8 @@ def write_panel(n_units, path):
 
 def main():
     parts = {
-        part.__name__: part for part in (peers, estimators, files, variants, aggregates, memory)
+        part.__name__: part
+        for part in (peers, estimators, options, files, variants, aggregates, memory)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

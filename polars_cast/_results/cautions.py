@@ -120,8 +120,8 @@ def _clusters(columns: Columns, periods: pl.Series, estimate: Estimate) -> Notes
     if (few := used & (clusters.with_controls < _FEW_CLUSTERS)).any():
         message = (
             f"{source} has fewer than {_FEW_CLUSTERS} clusters with controls in "
-            f"{_named(periods, few)}, and as few as {clusters.with_controls[few].min()}. Intervals there "
-            "are wide, and themselves uncertain. Use finer clusters if the design allows."
+            f"{_named(periods, few)}, and as few as {clusters.with_controls[few].min()}. "
+            "Intervals there are wide, and themselves uncertain. Use finer clusters if you can."
         )
         yield "few clusters", message
     if (unpaired := used & (clusters.paired < 2)).any():

@@ -10,6 +10,7 @@ from ..blocks.arrays import Floats, Ints, ratio
 from ..blocks.block import Block, Blocks, Contents
 
 MOST_CATEGORIES = 200
+_LAST_SHARE = 0.1
 _FEW_CATEGORIES = 5  # are not taken for ids, however few the units
 
 
@@ -41,6 +42,7 @@ class WeightTerms(NamedTuple):
 
     periods: int
     least: float  # positive weight, which stands in for 0 in the logarithm
+    most: float  # among the last units to adopt: the linear term is not extrapolated past it
     mean: float
     mean_log: float
     lacking: int  # units with no weight at all, which count as average
@@ -48,15 +50,21 @@ class WeightTerms(NamedTuple):
     @staticmethod
     def of(blocks: Blocks) -> "WeightTerms":
         periods = min(blocks.total(_first_start), default=0)
-        least, (total, logs, positive, given, units) = blocks.total(partial(_weight_sums, periods))
+        least, most, counts, sums = blocks.total(partial(_weight_sums, periods))
+        total, logs, positive, given, units = sums
+        last = counts.cumsum().searchsorted((1 - _LAST_SHARE) * units)
+        ends = min(least), float(np.max(most, axis=0)[last:].max())
         mean, mean_log = ratio(total, given), ratio(logs, positive)
-        return WeightTerms(periods, min(least), float(mean), float(mean_log), int(units - given))
+        return WeightTerms(periods, *ends, float(mean), float(mean_log), int(units - given))
 
     def rows(self, block: Block) -> list[Floats]:
         if not self.mean:
             return []
         size = _mean_weight(self.periods, block)
-        return [size / self.mean - 1, np.log(size.clip(min=self.least)) - self.mean_log]
+        return [
+            size.clip(max=self.most) / self.mean - 1,
+            np.log(size.clip(min=self.least)) - self.mean_log,
+        ]
 
 
 @dataclass(frozen=True)
@@ -146,8 +154,12 @@ def _mean_weight(periods: int, block: Block) -> Floats:
     return size
 
 
-def _weight_sums(periods: int, block: Block) -> tuple[list[float], Floats]:
-    size = _mean_weight(periods, block)[(block.start > 0) & ~np.isnan(block.outcome).all(0)]
-    positive = size[size > 0]
+def _weight_sums(periods: int, block: Block) -> tuple[list[float], list[Floats], Ints, Floats]:
+    """The least; (T + 1,) the most, and the units, by start; and sums over units."""
+    used = (block.start > 0) & ~np.isnan(block.outcome).all(0)
+    size, start = _mean_weight(periods, block)[used], block.start[used]
+    positive, most = size[size > 0], np.zeros(len(block.outcome) + 1)
+    np.fmax.at(most, start, size)
     sums = positive.sum(), np.log(positive).sum(), len(positive), np.sum(size >= 0), len(size)
-    return [positive.min(initial=np.inf)], np.array(sums)
+    counts = np.bincount(start, minlength=len(most))
+    return [positive.min(initial=np.inf)], [most], counts, np.array(sums)

@@ -18,7 +18,8 @@ from ..blocks.arrays import Floats, Ints, check_size, merge_sums, outer, ratio, 
 from ..blocks.block import Block, Blocks
 from ..predictor import Predictor
 from .noise import ClusterErrors
-from .robust import RobustNoise, Sizes
+from .robust import RobustNoise
+from .sizes import Sizes
 
 Model = TypeVar("Model", bound=Predictor)
 

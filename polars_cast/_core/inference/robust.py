@@ -11,40 +11,18 @@ omitted factors. `scale` matches e² to what the sizes predict of it, (1 − 2h)
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from ..blocks.arrays import Bools, Floats, Ints, check_size, complement, outer, quadratic, ratio
 from ..blocks.block import Block, Blocks
-from ..predictor import Predictor, Projection
+from ..predictor import Predictor
 from .correlation import root_from_errors, root_from_products
 from .noise import ClusterErrors, Sources
+from .sizes import Sizes, calibrate, expected_square, shrink
 
-# Pseudo-observations to try: from trusting each unit's own past to treating all units alike.
-_PRIORS = np.geomspace(0.01, 1000, 11)
-# The (cohort, period) pairs that judge them: fewer will do when each has very many controls.
-_PROBES = 6, 24
-_PROBED_CELLS = 100_000
-LEAST_OWN_SHARE = 0.2  # of a unit's residuals, that counts as its own noise
 _SOLE = 1 - 1e-7  # the leverage of a control that alone shows some regressor
 _MOST_PRODUCTS = 2**23  # pairs of treated periods
-
-
-class Sizes(Protocol):
-    """An estimator's measure of how noisy each unit is before a, where the average is 1."""
-
-    spread: Floats  # (K, T, r, r) Σ_k P[i, k]² size[k] = U[i] spread U[i]ᵀ
-    full_freedom: Floats  # (K,) degrees of freedom of a unit without gaps
-
-    def measure(self, block: Block) -> tuple[Projection, Floats, Floats]:
-        """Also each unit's size (K, n) before shrinkage, and its degrees of freedom (K, n)."""
-
-    def shrunk(self, block: Block, size: Floats, freedom: Floats, prior: float) -> Floats:
-        """(K, n) those sizes, after `prior` pseudo-observations of what was to be expected."""
-
-    def gap_cost(self, j: int, observed: Bools) -> Floats:
-        """(n,) the factor by which gaps (a, n) in its past raise a unit's forecast variance."""
 
 
 class RobustNoise:
@@ -55,7 +33,7 @@ class RobustNoise:
         self.predictor, self.sizes = predictor, sizes
         self.members = np.cumsum(units[::-1])[::-1]  # (K,) units in each rectangle
         self.freedom = predictor.freedom
-        self.prior = _best_prior(predictor, sizes, blocks, units)
+        self.prior, self.tilt = calibrate(predictor, sizes, blocks, units)
         self.scale = np.zeros(predictor.estimable.shape)  # (K, T)
         squares, count, middle, sole = blocks.total(partial(_moments, self))
         self.scale = ratio(squares, count)
@@ -95,6 +73,8 @@ class _Forecasts:
         self._seen, raw, self._freedom = noise.sizes.measure(block)
         self.scores = self._seen.scores
         self._size = noise.sizes.shrunk(block, raw, self._freedom, noise.prior)  # (K, n)
+        if noise.tilt:
+            self._size *= np.exp(noise.tilt * block.free_terms[-1])
 
     def own_variance(self, j: int, units: slice) -> Floats:
         scale = self._noise.scale[j, self._predictor.treated_periods(j), None]
@@ -151,7 +131,7 @@ class _Forecasts:
             inverse, full = self._predictor.inverse[j, periods], noise.sizes.full_freedom[j]
             spread = shrink(noise.sizes.spread[j, periods], inverse, full, noise.prior)
             others = quadratic(spread, self.scores[j, :, units])
-            expected = _expected_square(self._size[j, units], leverage, others)
+            expected = expected_square(self._size[j, units], leverage, others)
             # Filled pre-periods make a control's forecast less of a forecast, so it counts less.
             weight = self.controls(j, len(errors), units) * (self._freedom[j, units] / full + 1e-6)
             left_out = self._left_out(j, units, errors, leverage)
@@ -175,44 +155,6 @@ class _Forecasts:
             return size
         observed = self._seen.observed[: self._predictor.starts[j], units]
         return size * self._noise.sizes.gap_cost(j, observed)
-
-
-def shrink(size: Floats, target: Floats | float, freedom: Floats, prior: Floats | float) -> Floats:
-    """Average `size` with `prior` pseudo-observations of `target`."""
-    return size + (target - size) * (prior / (prior + freedom))
-
-
-def _expected_square(size: Floats, leverage: Floats, others: Floats) -> Floats:
-    """E e² up to scale. The floor is the control's own share of it, which `others` includes."""
-    return np.maximum((1 - 2 * leverage) * size + others, complement(leverage) ** 2 * size)
-
-
-def _best_prior(predictor: Predictor, sizes: Sizes, blocks: Blocks, cohort_sizes: Ints) -> float:
-    """The shrinkage under which sizes best predict the controls' squared forecast errors."""
-    count = np.clip(_PROBED_CELLS // predictor.controls[predictor.estimable.any(0)].min(), *_PROBES)
-    probes = predictor.probes(cohort_sizes, count)
-    logs, squares, controls = blocks.total(partial(_likelihood_terms, predictor, sizes, *probes))
-    # The normal likelihood, with each probe's scale profiled out.
-    loss = logs + controls * np.log(squares + np.finfo(np.float64).tiny)
-    return float(_PRIORS[np.argmin(loss.sum(1))])
-
-
-def _likelihood_terms(
-    predictor: Predictor, sizes: Sizes, cohorts: Ints, periods: Ints, block: Block
-) -> Floats:
-    (seen, raw, freedom), full, priors = sizes.measure(block), sizes.full_freedom, _PRIORS[:, None]
-    logs, squares, controls = sums = np.zeros((3, len(_PRIORS), len(cohorts)))
-    for probe, (j, t) in enumerate(zip(cohorts, periods, strict=True)):
-        units = np.flatnonzero(seen.controls(j, t, slice(None)))
-        scores = seen.scores[j][:, units]
-        errors = block.outcome[t, units] - predictor.slope[j, t] @ scores
-        both = np.stack([predictor.inverse[j, t], sizes.spread[j, t]])
-        leverage, others = quadratic(both, scores)
-        size = shrink(raw[j, units], 1.0, freedom[j, units], priors)  # (priors, m)
-        expected = _expected_square(size, leverage, shrink(others, leverage, full[j], priors))
-        logs[:, probe], squares[:, probe] = np.log(expected).sum(1), 1 / expected @ errors**2
-        controls[:, probe] = len(units)
-    return sums
 
 
 def _moments(noise: RobustNoise, block: Block) -> tuple[Floats, Floats, Floats, bool]:

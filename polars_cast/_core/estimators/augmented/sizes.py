@@ -10,7 +10,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, ratio
 from ...blocks.block import Block, Blocks
-from ...inference.robust import LEAST_OWN_SHARE, shrink
+from ...inference.sizes import LEAST_OWN_SHARE, shrink
 from ...predictor import control_grams
 from .factors import Seen, stacked
 from .regression import Regression
@@ -22,6 +22,7 @@ _ROUNDING = 1e-14
 class SurpriseSizes:
     def __init__(self, model: Regression, blocks: Blocks) -> None:
         self.model, features = model, model.features
+        self.tilted = features.n_free > features.required
         count, n_free, squares = len(model.starts), features.n_free, features.singular**2
         # φ, the share of each factor that is signal, against the first s² that is taken for noise.
         noise = squares[np.arange(count), np.minimum(features.rank, features.directions // 2)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, ratio
 from ...blocks.block import Block, Blocks
-from ...inference.robust import LEAST_OWN_SHARE, shrink
+from ...inference.sizes import LEAST_OWN_SHARE, shrink
 from ...predictor import control_grams
 from .imputation import Imputation
 from .subspaces import Residuals
@@ -18,6 +18,8 @@ from .subspaces import Residuals
 
 class ResidualSizes:
     """Panel-wide moments of the units' mean squared residuals, scaled to average 1."""
+
+    tilted = False
 
     def __init__(self, model: Imputation, blocks: Blocks) -> None:
         total, count, leak, middle = blocks.total(partial(_moments, model))
