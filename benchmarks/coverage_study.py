@@ -15,7 +15,6 @@ SCENARIOS = {
     "independent noise": {},
     "AR(1) noise of 0.6": {"autocorrelation": 0.6},
     "tenfold noise": {"noise": 0.1, "noise_ratio": 10},
-    "the same, rank auto": {"noise": 0.1, "noise_ratio": 10, "fitted_rank": "auto"},
     "one treated unit": {"treated_share": 0.01},
     "rank one too low": {"rank": 3},
     "a fifth enter late": {"late": 0.2},
@@ -30,9 +29,7 @@ def panel(random, late=0.0, **options):
     return frame.filter(frame["period"].to_numpy() >= entry[frame["unit"]])
 
 
-def coverage(estimator, options, random):
-    options = dict(options)
-    rank = options.pop("fitted_rank", 2)
+def coverage(estimator, options, random, rank=2):
     fit = polars_cast.fit(panel(random, **options), **NAMES, rank=rank, **ESTIMATORS[estimator])
     cells = fit.cells()
     rates = {
@@ -67,13 +64,9 @@ def main():
     def percent(label, draw):
         return {"design": label} | (repeat(draw, draws, label).mean() * 100).row(0, named=True)
 
-    show(
-        [
-            percent(name, partial(coverage, estimator, options))
-            for name, options in SCENARIOS.items()
-        ],
-        1,
-    )
+    designs = {name: partial(coverage, estimator, options) for name, options in SCENARIOS.items()}
+    designs["tenfold, rank auto"] = partial(designs["tenfold noise"], rank="auto")
+    show([percent(*design) for design in designs.items()], 1)
     placebos = [(name, 0) for name in list(SCENARIOS)[:3]] + [("independent noise", 0.2)]
     tests = [
         (f"{n}, drift {d}", partial(placebo_rejects, estimator, SCENARIOS[n], d))

@@ -82,7 +82,8 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
             **{f"{name}_significant": share for name, share in zip(names, shares.T, strict=True)},
             "nominal": 1 - level,
             "draws": [usable] * len(modes),
-        }
+        },
+        nan_to_null=True,
     )
 
 

@@ -47,14 +47,12 @@ def estimate_or_explain(
 
 
 def _reason(error: UnfittableError, reading: Reading, options: Options) -> str:
-    cause, rank, columns, treatment = (
-        error.cause,
-        error.rank,
-        reading.columns,
-        reading.columns.treatment,
-    )
+    cause, rank, columns = error.cause, error.rank, reading.columns
     if isinstance(cause, Term):
         return unmatched(cause, reading)
+    if cause == "clusters":
+        return one_cluster(columns)
+    treatment = columns.treatment
     lower = "" if options.augmented else or_lower_rank(rank)
     dropped = ' missing="drop" may have dropped them.' if options.missing == "drop" else ""
     history = f"more observed pre-periods than the rank, {rank}"
@@ -72,7 +70,6 @@ def _reason(error: UnfittableError, reading: Reading, options: Options) -> str:
         "singular": unseen(columns, rank, options),
         "size": f"cohorts × periods × rank² is over the limit of {MOST_NUMBERS:,}. Use "
         f"coarser periods, or round {treatment} to fewer dates.{lower}",
-        "clusters": one_cluster(columns),
     }[cause]
 
 

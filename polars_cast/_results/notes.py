@@ -89,7 +89,7 @@ def notes(
     wording = {
         Status.FILLED: (
             f"{outcome} is missing in {counted(findings.filled_cells, 'untreated cell')} of",
-            "They were filled from the fit, and the standard errors allow for it. "
+            "They were filled from the low-rank fit, and the standard errors allow for it. "
             'Pass missing="drop" or "raise" to do otherwise.',
         ),
         Status.ALWAYS_TREATED: (

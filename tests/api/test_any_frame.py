@@ -48,14 +48,27 @@ def frames(draw):
     return frame.sample(fraction=1, shuffle=True, seed=0)
 
 
-OPTIONS = st.fixed_dictionaries(
-    {
-        "rank": st.sampled_from(["auto", 1, 2, 4]),
-        "inference": st.sampled_from(MODES),
-        "missing": st.sampled_from(["fill", "fill", "drop", "raise"]),
-        "anticipation": st.integers(0, 1),
-        "weights": st.sampled_from([None, "w"]),
-    }
+SHARED = {
+    "missing": st.sampled_from(["fill", "fill", "drop", "raise"]),
+    "anticipation": st.integers(0, 1),
+    "weights": st.sampled_from([None, "w"]),
+    "covariates": st.sampled_from([None, None, None, "w"]),
+}
+CLUSTERS = st.sampled_from([None, pl.col("unit").hash() % 5])
+PAPERS = SHARED | {"rank": st.sampled_from(["auto", 1, 2, 4])}
+OPTIONS = st.one_of(
+    st.fixed_dictionaries(PAPERS | {"inference": st.sampled_from(MODES)}),
+    st.fixed_dictionaries(PAPERS | {"inference": st.just("robust"), "cluster": CLUSTERS}),
+    st.fixed_dictionaries(
+        SHARED
+        | {
+            "estimator": st.just("augmented"),
+            "rank": st.sampled_from(["auto", 0, 2]),
+            "trends": st.sampled_from(["auto", "proportional"]),
+            "covariates": st.sampled_from([None, None, "w", pl.col("unit").hash() % 3]),
+            "cluster": CLUSTERS,
+        }
+    ),
 )
 
 

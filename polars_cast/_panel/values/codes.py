@@ -24,14 +24,9 @@ def is_text(values: pl.Series) -> bool:
 
 def encode(column: pl.Series) -> Coded:
     """Sorting the values makes the codes, and so every result, independent of row order."""
-    if column.dtype.is_nested() or column.len() <= _SAMPLE:
-        return _encode_rows(column)
-    if len(_run_heads(column.slice(0, _SAMPLE))) * 3 > _SAMPLE:
-        return _encode_rows(column)
-    # Equal values lie together, as in sorted input: only the first of each run needs looking up.
-    heads = _run_heads(column)
-    values, codes = _encode_rows(column[heads])
-    return Coded(values, np.repeat(codes, np.diff(heads, append=column.len())))
+    # Under a plain name, since some Series methods read "*" and "^…$" as patterns.
+    values, codes = _encode_runs(column.alias("values"))
+    return Coded(values.alias(column.name), codes)
 
 
 def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
@@ -70,6 +65,17 @@ def some_row(codes: Ints, size: int) -> Ints:
     if rows.min(initial=0) < 0:
         rows[codes] = np.arange(len(codes))
     return rows
+
+
+def _encode_runs(column: pl.Series) -> Coded:
+    if column.dtype.is_nested() or column.len() <= _SAMPLE:
+        return _encode_rows(column)
+    if len(_run_heads(column.slice(0, _SAMPLE))) * 3 > _SAMPLE:
+        return _encode_rows(column)
+    # Equal values lie together, as in sorted input: only the first of each run needs looking up.
+    heads = _run_heads(column)
+    values, codes = _encode_rows(column[heads])
+    return Coded(values, np.repeat(codes, np.diff(heads, append=column.len())))
 
 
 def _run_heads(column: pl.Series) -> Ints:
