@@ -10,6 +10,7 @@ from ._api import namespace  # noqa: F401
 from ._api.frames import fit, infer
 from ._api.partitioned import fit_partitioned, infer_partitioned
 from ._api.simulate import simulate
+from ._api.tables import effects, power
 from ._common.errors import PanelError, PanelWarning
 
 __all__ = [
@@ -17,10 +18,12 @@ __all__ = [
     "PanelError",
     "PanelWarning",
     "PartitionedFit",
+    "effects",
     "fit",
     "fit_partitioned",
     "infer",
     "infer_partitioned",
+    "power",
     "simulate",
 ]
 

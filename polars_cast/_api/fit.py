@@ -1,25 +1,29 @@
 """`Fit`: one estimated panel, and the questions it can answer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import polars as pl
 
 from .._common.errors import PanelError
-from .._common.options import Column, ColumnList, Per, Scale
+from .._common.options import Column, ColumnList, Per, Request, Scale
 from .._common.schema import added_names
-from .._core.blocks.arrays import Floats, Ints
-from .._core.blocks.block import Block
+from .._core.blocks.arrays import Floats
 from .._core.blocks.threads import serial_blas
-from .._core.estimate import Estimate
+from .._panel.clocks import clock_columns
+from .._panel.panel import Panel
 from .._panel.values.columns import Source, evaluate
 from .._panel.values.ids import Ids
+from .._panel.values.keys import Keys
 from .._panel.values.numbers import decimal_mark, to_floats, witnesses
-from .._results import checks, diagnostics
+from .._results import checks, diagnostics, donors
 from .._results.columns import assemble, piece
 from .._results.display import Report
+from .._results.effects import Effects, Splits, laid_in, with_blocks
+from .._results.robustness import robustness
 from .._results.study import Study, read
-from .._results.tables import Request, effects_table, summary_table
+from .._results.tables import Table, statistics, summary_table
 from .call import Call
 
 if TYPE_CHECKING:
@@ -29,7 +33,8 @@ if TYPE_CHECKING:
 @serial_blas()
 def fit_frame(call: Call) -> "Fit":
     frame, (_, _, columns, options, caller) = call.frame.lazy().collect(), call
-    study = Study.of(*read(evaluate(frame, columns.sources), columns, options), options)
+    rows, reading = read(evaluate(frame, columns.sources), columns, options)
+    study = Study.of(Panel.of(rows, reading, options), reading, options)
     caller.warn(study.notes.values())
     return Fit(frame, study)
 
@@ -58,12 +63,23 @@ class Fit:
         return self._frame.hstack(assemble(self._frame.height, [piece(self._study)], names))
 
     @serial_blas()
+    def fitted(self, *, prefix: str = "") -> pl.DataFrame:
+        """The input, with `fitted` and `residual`, which is the outcome less that.
+
+        On an untreated row it is the model's fit, and on a treated one the counterfactual.
+        """
+        names = added_names(self._frame.schema, prefix, ("fitted", "residual"))
+        columns = zip(names, donors.fitted_values(self._study, self._frame.height), strict=True)
+        return self._frame.hstack([pl.Series(name, x, nan_to_null=True) for name, x in columns])
+
+    @serial_blas()
     def effects(
         self,
         per: Per = "period",
         *,
         by: ColumnList | None = None,
         scale: Scale = "mean",
+        cumulative: bool = False,
         simultaneous: bool = False,
         seed: int = 0,
     ) -> pl.DataFrame:
@@ -72,11 +88,17 @@ class Fit:
         Parameters
         ----------
         per
-            "period", "event_time" (0 at adoption), "cohort", "unit" or "overall".
+            "period", "event_time" (0 at adoption), "cohort", "unit" or "overall". Under
+            exits="follow", also "exit_time": what lingers, from 0 in the first period that is off.
         by
-            Columns or expressions of the input that split each group further.
+            Columns or expressions of the input that split each group further. They may also refer
+            to `event_time`, `cohort` and `exit_time`.
         scale
-            "mean" of the cells' effects, their "weighted_mean", or their weighted "total".
+            "mean" of the cells' effects, their "weighted_mean", their weighted "total", or their
+            "lift": that total as a share of the counterfactual's, where 0.05 is 5%.
+        cumulative
+            Each row takes in those before it: with scale="total" a running total, and otherwise
+            the mean or the lift so far. The last row is the overall effect.
         simultaneous
             Widen the intervals so that they all hold together. `p_value` stays pointwise.
         seed
@@ -86,18 +108,19 @@ class Fit:
         -------
         One row per group: its keys, `n_cells`, `effect`, `se`, `lower`, `upper` and `p_value`.
         """
-        request, study = Request(per, scale, simultaneous, seed), self._study
-        columns, estimate, splits = study.panel.columns, study.estimate, None
-        own = {"unit": columns.unit, "period": (columns.time,)}.get(per, ())
-        sources = [
-            source
-            for source in Source.several("by", by, self._frame.schema)
-            if not any(source.plain and key.plain and source.name == key.name for key in own)
-        ]
-        if sources := [*columns.unit, *sources] if per == "unit" else sources:
-            ids = Ids.of(self._values(sources), sources)
-            estimate, splits = self._with_cells(split=ids.codes), ids.table
-        return effects_table(estimate, study.panel.periods, study.options, request, splits)
+        return self._tables.table(Request(per, scale, cumulative, simultaneous, seed), by)
+
+    @serial_blas()
+    def covariance(
+        self,
+        per: Per = "period",
+        *,
+        by: ColumnList | None = None,
+        scale: Scale = "mean",
+        cumulative: bool = False,
+    ) -> Floats:
+        """The covariance of the rows of that `effects` table, with NaN for a row that is null."""
+        return self._tables.covariance(Request(per, scale, cumulative), by)
 
     @serial_blas()
     def contrast(self, weights: Column) -> pl.DataFrame:
@@ -107,14 +130,16 @@ class Fit:
         a period term gives the paper's bilinear form. `n_cells` counts nonzero weights.
         """
         source, study = Source.of("weights", weights, self._frame.schema), self._study
-        column = self._values([source]).to_series()
+        column, panel = evaluate(self._frame, [source]).to_series(), study.panel
+        column = column if panel.rows.index is None else column[panel.rows.index]
         values = to_floats(column, decimal_mark(source, witnesses(column)))
-        study.panel.check_weights(source, values)
-        estimate, request = self._with_cells(weight=values), Request("overall", "total")
-        table = effects_table(estimate, study.panel.periods, study.options, request)
-        if not table["n_cells"].sum():
+        panel.check_weights(source, values)
+        blocks = laid_in(study.estimate.blocks, "weight", values[panel.grid])
+        cells, request = with_blocks(study.estimate, blocks), Request("overall", "total")
+        table = Table.of(cells, request, study.options.level, axis="any")
+        if not table.sums.n_cells.sum():
             raise PanelError(f"{source} is 0 on every cell that has an estimated effect.")
-        return table
+        return pl.DataFrame(statistics(table.values))
 
     @serial_blas()
     def summary(self) -> pl.DataFrame:
@@ -139,14 +164,39 @@ class Fit:
         return diagnostics.diagnostics(self._study)
 
     @serial_blas()
-    def placebo(self, periods: int = 3) -> pl.DataFrame:
+    def placebo(
+        self, periods: int = 3, *, by: ColumnList | None = None, scale: Scale = "mean"
+    ) -> pl.DataFrame:
         """Effects in the `periods` before adoption, estimated as if treatment had begun then.
 
         They should be zero. `joint_p_value`, the same on every row, tests them all together. Fit
         with inference="robust" for this: the paper's intervals leave out the cells' own noise, and
-        so reject too often.
+        so reject too often. `by` and `scale` are as in `effects`.
         """
-        return checks.placebo(self._study, periods)
+        return self._tables.placebo(periods, by, scale)
+
+    @serial_blas()
+    def control_weights(self, units: object = None, *, detail: bool = False) -> pl.DataFrame:
+        """Each control's `weight` in the mean counterfactual, largest first. Some may be negative.
+
+        Parameters
+        ----------
+        units
+            One treated unit's id, or several: their counterfactual alone.
+        detail
+            Give a row for each cohort, period and control, from which the mean counterfactual is
+            `base + Σ weight × (outcome − adjustment)`.
+        """
+        return donors.control_weights(self._study, units, detail=detail)
+
+    @serial_blas()
+    def robustness(self, *, scale: Scale = "mean") -> pl.DataFrame:
+        """The overall effect again, with a row for each `check`.
+
+        Those are the other estimator, other ranks and trends, and leaving out the treated unit and
+        the control that matter most. Where one cannot be estimated, `error` says why.
+        """
+        return robustness(self._study, scale)
 
     @serial_blas()
     def calibration(
@@ -179,16 +229,15 @@ class Fit:
             overall = refusal
         return Report.of(self._study, overall, self.summary())
 
-    def _values(self, sources: list[Source]) -> pl.DataFrame:
-        """The sources on the panel's rows, which leave out blank ones."""
-        data, index = evaluate(self._frame, sources), self._study.panel.rows.index
-        return data if index is None else data[index]
+    @property
+    def _tables(self) -> Effects:
+        study, panel = self._study, self._study.panel
+        layout = panel.periods, self._frame.schema, panel.columns
+        return Effects(study.estimate, panel.blocks, *layout, study.options, self._split)
 
-    def _with_cells(self, **values: Floats | Ints) -> Estimate:
-        """The estimate, with a value for each row laid into those fields of its blocks."""
-        panel, estimate = self._study.panel, self._study.estimate
-
-        def attach(block: Block) -> Block:
-            return replace(block, **{name: panel.spread(x, block) for name, x in values.items()})
-
-        return replace(estimate, blocks=estimate.blocks.transform(attach))
+    def _split(self, keys: Keys) -> Splits:
+        frame, panel, labels = self._frame, self._study.panel, self._study.reading.calendar.labels
+        clocks = clock_columns(keys.clocks, frame.height, [panel], labels)
+        late = evaluate(frame.hstack(clocks), keys.late)
+        ids = Ids.of(pl.DataFrame([*evaluate(frame, keys.early), *late]), keys.splits)
+        return Splits(ids.table, partial(laid_in, field="split", values=panel.spread(ids.codes)))

@@ -1,7 +1,6 @@
 """The public entry points. They import NumPy and the rest only when first called."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, cast, overload
+from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -9,6 +8,7 @@ from .._common.options import (
     Column,
     ColumnList,
     Estimator,
+    Exits,
     HalfLife,
     Inference,
     Missing,
@@ -17,29 +17,17 @@ from .._common.options import (
 )
 from .._common.schema import added_names
 from .._panel.values.columns import evaluate
-from .._panel.values.frames import ArrowTable, Frame
+from .._panel.values.frames import Frame
 from .call import Call
+from .laziness import keeps_laziness
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-P = ParamSpec("P")
 _RESULT = "__cast_result"
 
 
-class _KeepsLaziness(Protocol[P]):
-    @overload
-    def __call__(self, frame: pl.LazyFrame, *a: P.args, **k: P.kwargs) -> pl.LazyFrame: ...
-    @overload
-    def __call__(self, frame: ArrowTable, *a: P.args, **k: P.kwargs) -> pl.DataFrame: ...
-
-
-def _keeps_laziness(function: Callable[Concatenate[Frame, P], Any]) -> _KeepsLaziness[P]:
-    """Gives type checkers both overloads from one signature."""
-    return cast("_KeepsLaziness[P]", function)
-
-
-@_keeps_laziness
+@keeps_laziness
 def infer(
     frame: Frame,
     *,
@@ -60,7 +48,9 @@ def infer(
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",
+    exits: Exits = "raise",
     over: ColumnList | None = None,
+    strict: bool = True,
     prefix: str = "",
 ) -> pl.DataFrame | pl.LazyFrame:
     """Add each treated row's counterfactual and effect, and each period's average and total.
@@ -113,8 +103,13 @@ def infer(
         A further value of `treated_from` that means never.
     missing
         For gaps among untreated cells: "fill" them, "drop" their units, or "raise".
+    exits
+        "follow" accepts a `treated` that switches off, and on again. Such a unit is never a control
+        again. Its rows that are off get an `ite`, but count in no average or total.
     over
         Columns that split the frame into panels, each fitted apart.
+    strict
+        With `over`. False gives nulls, and one warning, for the groups that cannot be estimated.
     prefix
         Put before each added column's name.
 
@@ -173,6 +168,7 @@ def fit(
     anticipation: int = 0,
     never_treated: object = None,
     missing: Missing = "fill",
+    exits: Exits = "raise",
 ) -> "Fit":
     """Fit a panel once, to ask it for effects, checks and charts.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from . import frames, partitioned
+from . import frames, partitioned, tables
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,5 +28,7 @@ class CastPanel:
 
     infer = _method(frames.infer)
     fit = _method(frames.fit)
+    effects = _method(tables.effects)
+    power = _method(tables.power)
     infer_partitioned = _method(partitioned.infer_partitioned)
     fit_partitioned = _method(partitioned.fit_partitioned)

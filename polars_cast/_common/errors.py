@@ -17,6 +17,17 @@ class PanelWarning(UserWarning):
     """Part of the input was filled in or left out."""
 
 
+def failure(cause: str, message: str) -> PanelError:
+    """An error that one group may have alone. Such groups are counted by their `cause`."""
+    error = PanelError(message)
+    vars(error)["_cause"] = cause
+    return error
+
+
+def cause_of(error: PanelError) -> str:
+    return str(vars(error).get("_cause", "other faults"))
+
+
 def show(value: object) -> str:
     """A value as a message quotes it."""
     if isinstance(value, tuple):

@@ -18,8 +18,9 @@ Estimator: TypeAlias = Literal["cast", "augmented"]
 HalfLife: TypeAlias = float | Literal["auto"]
 Trends: TypeAlias = Literal["auto", "parallel", "proportional"]
 Missing: TypeAlias = Literal["fill", "drop", "raise"]
-Per: TypeAlias = Literal["period", "event_time", "cohort", "unit", "overall"]
-Scale: TypeAlias = Literal["mean", "weighted_mean", "total"]
+Exits: TypeAlias = Literal["raise", "follow"]
+Per: TypeAlias = Literal["period", "event_time", "exit_time", "cohort", "unit", "overall"]
+Scale: TypeAlias = Literal["mean", "weighted_mean", "total", "lift"]
 
 
 class Cluster(Protocol):
@@ -30,15 +31,19 @@ class Cluster(Protocol):
 
 @dataclass(frozen=True)
 class Options:
+    """The defaults are for a call that has no such argument."""
+
     estimator: Estimator
     rank: Rank
     half_life: HalfLife
     trends: Trends
     level: float
-    inference: Inference | None
-    anticipation: int
-    never_treated: object
     missing: Missing
+    inference: Inference | None = "robust"
+    anticipation: int = 0
+    never_treated: object = None
+    exits: Exits = "raise"
+    strict: bool = True
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, Estimator)
@@ -58,6 +63,8 @@ class Options:
         self._check_estimator()
         check_count("anticipation", self.anticipation, 0)
         check_choice("missing", self.missing, Missing)
+        check_choice("exits", self.exits, Exits)
+        check_switch("strict", self.strict)
         if not _is_code(self.never_treated):
             raise PanelError(
                 "`never_treated` takes one value: a number, a date or text. Null means never as it "
@@ -94,6 +101,28 @@ class Options:
         return None if self.rank == "auto" else int(self.rank)
 
 
+@dataclass(frozen=True)
+class Request:
+    """The arguments that say which table of effects to give."""
+
+    per: Per
+    scale: Scale
+    cumulative: bool = False
+    simultaneous: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("per", self.per, Per)
+        check_choice("scale", self.scale, Scale)
+        check_count("seed", self.seed, 0)
+        check_switch("cumulative", self.cumulative)
+        if self.cumulative and self.per not in ("period", "event_time", "exit_time"):
+            raise PanelError(
+                f'A running effect needs an order in time, which per="{self.per}" does not have. '
+                'Use per="period" or "event_time", and `by` for any other split.'
+            )
+
+
 def _is_length(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
 
@@ -111,6 +140,11 @@ def check_choice(name: str, value: object, choices: object) -> None:
     if not isinstance(value, str) or value not in get_args(choices):
         listed = ", ".join(f'"{choice}"' for choice in get_args(choices))
         raise PanelError(f"`{name}` must be one of {listed}; got {show(value)}.")
+
+
+def check_switch(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise PanelError(f"`{name}` must be True or False; got {show(value)}.")
 
 
 def check_count(name: str, value: object, least: int, alternative: str = "") -> None:

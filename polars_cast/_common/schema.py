@@ -1,4 +1,6 @@
-"""The names of the columns that `infer` adds."""
+"""The names of the columns that results have."""
+
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -16,12 +18,18 @@ CELL_COLUMNS = (
     *_with_interval("ite"),
 )
 PERIOD_COLUMNS = (*_with_interval("atet"), *_with_interval("population_effect"))
+ADDED_COLUMNS = (*CELL_COLUMNS, *PERIOD_COLUMNS)
+STATISTICS = {"n_cells": pl.Int64()} | dict.fromkeys(
+    ("effect", "se", "lower", "upper", "p_value"), pl.Float64()
+)
 
 
-def added_names(schema: pl.Schema, prefix: object) -> list[str]:
+def added_names(
+    schema: pl.Schema, prefix: object, added: Sequence[str] = ADDED_COLUMNS
+) -> list[str]:
     if not isinstance(prefix, str):
         raise PanelError(f"`prefix` must be text; got {show(prefix)}.")
-    names = [prefix + name for name in (*CELL_COLUMNS, *PERIOD_COLUMNS)]
+    names = [prefix + name for name in added]
     if taken := [name for name in names if name in schema]:
         found = Offenders.of("column", len(taken), map(show, taken))
         raise PanelError(
@@ -29,3 +37,11 @@ def added_names(schema: pl.Schema, prefix: object) -> list[str]:
             'Rename them, or pass a `prefix` such as prefix="cast_".'
         )
     return names
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise PanelError(
+            f"The table would have two columns named {show(twice[0])}. "
+            f"Give yours another name, as in pl.col({show(twice[0])}).alias(...)."
+        )

@@ -13,7 +13,7 @@ from .covariates.adjustment import Adjustment
 from .covariates.terms import Term
 from .inference.cells import TreatedCells
 from .inference.noise import Noise
-from .predictor import Predictor
+from .predictor import Predictor, Projection
 
 
 class UnfittableError(Exception):
@@ -36,6 +36,17 @@ class Doubts(NamedTuple):
     unconverged: bool = False  # the filling of gaps
     unlike: bool = False  # the treated and their controls, in a way that biases effects
     weighted_bias: bool = False
+
+
+class Donors(NamedTuple):
+    """A block's units as controls. Cohort j's counterfactual in period t is
+
+    baseline[j, i] + Σ_k P[i, k] (outcome[t, k] − baseline[j, k] − noise[t, k])
+    """
+
+    seen: Projection
+    baseline: Floats  # (K, n)
+    noise: Floats  # (T, n)
 
 
 class Choices(NamedTuple):
@@ -74,6 +85,14 @@ class Estimate(ABC):
     @abstractmethod
     def fitted(self, block: Block) -> Floats:
         """(T, n) the fit to untreated cells, without `offset`; NaN where there is none."""
+
+    @abstractmethod
+    def donors(self, block: Block) -> Donors: ...
+
+    @property
+    def solver(self) -> Floats:
+        """The predictor's `inverse`, as the point estimates use it."""
+        return self.predictor.inverse
 
     @abstractmethod
     def spectrum(self) -> tuple[Floats, Floats]:

@@ -49,7 +49,8 @@ class Screen:
         wild = distance >= np.where(gaps > self.gap, ordered, np.inf).min(0, initial=np.inf)
         wild &= ~np.where(treated, self.common[1, :, None], self.common[0, :, None])
         # A jump in most of a unit's treated cells is its effect.
-        jumps, cells = (wild & treated).sum(0), (treated & ~np.isnan(outcome)).sum(0)
+        on = treated & ~block.off()
+        jumps, cells = (wild & on).sum(0), (on & ~np.isnan(outcome)).sum(0)
         wild &= ~(treated & (jumps > 1) & (2 * jumps > cells))
         unit, period = np.nonzero((wild | np.isin(outcome, self.codes)).T)
         return [(block.unit[unit], period, outcome[period, unit])]

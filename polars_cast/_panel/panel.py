@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Offenders, PanelError, show
+from .._common.errors import MOST_EXAMPLES, Offenders, failure, show
 from .._common.options import Options
 from .._core.blocks.arrays import Bools, Floats, Ints, slabs
 from .._core.blocks.block import Block, InMemory, block_slices
@@ -14,7 +14,13 @@ from .._core.blocks.threads import thread_map
 from .reading import Reading, Rows
 from .roster import Roster
 from .time.periods import too_fine
-from .treatment import adoption_from_dates, adoption_from_flags
+from .treatment import (
+    adoption_from_dates,
+    adoption_from_flags,
+    adoption_from_plan,
+    check_flags_given,
+    periods_since_exit,
+)
 from .values.codes import occurring, recode
 from .values.columns import Columns, Source
 from .values.ids import Ids
@@ -41,6 +47,7 @@ class Panel:
     def of(rows: Rows, reading: Reading, options: Options, present: Ints | None = None) -> "Panel":
         """`present` lists the calendar's periods that the panel has, if `rows` are only a part."""
         columns, periods = reading.columns, reading.calendar.labels
+        reading.check_given(rows)
         rows.units.check_spelling(columns.unit)
         period, calendar = rows.period, np.arange(len(periods))
         if present is None:
@@ -48,13 +55,15 @@ class Panel:
         if len(present) < len(periods):
             period, periods = recode(present.searchsorted(calendar), period), periods[present]
         grid = _grid(columns, rows.units, period, periods)
-        adoption = present.searchsorted(_adoption(rows, reading))
+        adoption = present.searchsorted(_adoption(rows, reading, options))
         cluster = (
             None if rows.clusters is None else _cluster_of_units(columns, rows.units, rows.clusters)
         )
         rows, n_periods = replace(rows, period=period), len(periods)
         early = min(options.anticipation, n_periods)
         start = np.where(adoption < n_periods, (adoption - early).clip(min=0), n_periods)
+
+        flags = [rows.treatment.astype(np.float64)] if options.exits == "follow" else []
 
         def block(units: Ints) -> Block:
             cells = grid[units]
@@ -63,6 +72,7 @@ class Panel:
                 start[units],
                 units,
                 weight=None if rows.weight is None else _gather([rows.weight], cells)[0],
+                since_exit=periods_since_exit(_gather(flags, cells)[0]) if flags else None,
                 cluster=None if cluster is None else cluster[units],
                 covariates=_gather(rows.covariates, cells) if rows.covariates else None,
             )
@@ -87,9 +97,16 @@ class Panel:
     def has_treated(self) -> bool:
         return bool((self.roster.adoption < len(self.periods)).any())
 
-    def spread(self, values: Ints | Floats, block: Block) -> np.ndarray:
-        """A value for each of `rows`, as a block's matrix (T, n). Absent cells hold any value."""
-        return values[self.grid[block.unit].T]
+    def spread(self, values: Ints) -> Ints:
+        """A value for each row of the frame, as (N, T). Absent cells hold any value."""
+        return (values if self.rows.index is None else values[self.rows.index])[self.grid]
+
+    def since_exit(self) -> Ints:
+        """For each of `rows`, as in `Block`."""
+        matrix = np.full(self.grid.shape, -1, dtype=np.int32)
+        for block in self.blocks.blocks:
+            matrix[block.unit] = -1 if block.since_exit is None else block.since_exit.T
+        return matrix[self.rows.units.codes, self.rows.period]
 
     def treated_rows(self) -> Bools:
         """The rows that would count in an effect, if it can be estimated."""
@@ -112,7 +129,9 @@ class Panel:
             self.refuse(source, np.isinf(values), "is infinite", cure)
             self.refuse(source, np.abs(values) > _LARGEST, f"is beyond ±{_LARGEST}", "Rescale it.")
         if 0 < largest < _SMALLEST:
-            raise PanelError(f"{source} is nowhere beyond ±{_SMALLEST}. Rescale it.")
+            raise failure(
+                "unusable values", f"{source} is nowhere beyond ±{_SMALLEST}. Rescale it."
+            )
 
     def refuse(self, source: Source, faulty: Bools, problem: str, cure: str) -> None:
         if len(found := np.flatnonzero(faulty)):
@@ -120,7 +139,7 @@ class Panel:
             where = _name_cells(
                 "row", units, self.periods, units.codes[found], self.rows.period[found]
             )
-            raise PanelError(f"{source} {problem} on {where}. {cure}")
+            raise failure("unusable values", f"{source} {problem} on {where}. {cure}")
 
     def _check_covariate(self, source: Source, values: Floats) -> None:
         self.check_magnitude(source, values)
@@ -139,22 +158,26 @@ class Panel:
             empty = (self.grid == _ABSENT) | np.isnan(self.rows.outcome[self.grid])
             empty &= np.arange(len(self.periods)) < self.roster.start[:, None]
             where = _name_cells("untreated cell", self.rows.units, self.periods, *np.nonzero(empty))
-            raise PanelError(
+            raise failure(
+                "gaps",
                 f'{self.columns.outcome} is missing in {where}. Pass missing="fill" to complete '
-                'them from the low-rank fit, or missing="drop" to leave those units out.'
+                'them from the low-rank fit, or missing="drop" to leave those units out.',
             )
         start = np.where(self.roster.gaps > 0, 0, self.roster.start)
         blocks = self.blocks.transform(lambda block: block.restarted(start[block.unit]))
         return replace(self, roster=replace(self.roster, start=start), blocks=blocks)
 
 
-def _adoption(rows: Rows, reading: Reading) -> Ints:
+def _adoption(rows: Rows, reading: Reading, options: Options) -> Ints:
     source, calendar = reading.columns.treatment, reading.calendar
     never = len(calendar.labels)
     if reading.flags is None:
         return adoption_from_dates(source, rows.units, rows.treatment, rows.period, calendar)
+    check_flags_given(source, reading.flags, rows.units, rows.treatment, rows.outcome)
+    if source.role == "test":
+        return adoption_from_plan(source, rows.units, rows.treatment, rows.period, never)
     return adoption_from_flags(
-        source, reading.flags, rows.units, rows.treatment, rows.period, rows.outcome, never
+        source, rows.units, rows.treatment, rows.period, never, options.exits
     )
 
 
@@ -171,9 +194,10 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
     n_units, n_periods, n_rows = units.table.height, len(periods), len(period)
     _check_density(columns, n_units, n_periods, n_rows)
     if max(n_units * n_periods, n_rows) > MOST_CELLS:
-        raise PanelError(
+        raise failure(
+            "too large a panel",
             f"The panel has {n_units:,} units × {n_periods:,} periods, over the limit of "
-            f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`."
+            f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`.",
         )
     grid = np.full(n_units * n_periods, _ABSENT, dtype=np.int32)
 
@@ -188,10 +212,11 @@ def _grid(columns: Columns, units: Ids, period: Ints, periods: pl.Series) -> Int
         cell = cells(slice(None))
         repeated = np.unique(cell[grid[cell] != np.arange(n_rows)])
         where = _name_cells("cell", units, periods, *np.divmod(repeated, n_periods))
-        raise PanelError(
+        raise failure(
+            "duplicate rows",
             f"There are duplicate rows for {where} of {columns.unit_label} and "
             f"{columns.time.name!r}. Keep or aggregate to one row per unit and period; if another "
-            "column tells them apart, add it to `unit` or `over`."
+            "column tells them apart, add it to `unit` or `over`.",
         )
     return grid.reshape(n_units, n_periods)
 
@@ -201,17 +226,19 @@ def _cluster_of_units(columns: Columns, units: Ids, clusters: Ids) -> Ints:
     if (blank := np.asarray(clusters.blank().any(0))).any() and (
         lacking := blank[clusters.codes]
     ).any():
-        raise PanelError(
+        raise failure(
+            "null values",
             f"{name} is null or blank on rows of {units.offenders(np.unique(units.codes[lacking]))}"
-            ". Give every row its unit's cluster; a unit that is in none needs a label of its own."
+            ". Give every row its unit's cluster; a unit that is in none needs a label of its own.",
         )
     cluster = np.empty(units.table.height, clusters.codes.dtype)
     cluster[units.codes] = clusters.codes
     if (torn := cluster[units.codes] != clusters.codes).any():
-        raise PanelError(
+        raise failure(
+            "conflicting values",
             f"{name} has two different values for {units.offenders(np.unique(units.codes[torn]))}. "
             f"A unit must stay in one cluster. If {columns.unit_label} repeats from one cluster to "
-            "the next, add the cluster to `unit`."
+            "the next, add the cluster to `unit`.",
         )
     return cluster
 

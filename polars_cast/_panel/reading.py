@@ -1,14 +1,14 @@
 """Decide once how each column is written, and then turn any of its rows into arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Caller, Offenders, PanelError, show
+from .._common.errors import MOST_EXAMPLES, Caller, Offenders, PanelError, failure, show
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .._core.blocks.block import Contents
 from .time.calendars import Usage
@@ -107,6 +107,7 @@ class Rows:
     weight: Floats | None
     covariates: list[Floats]
     clusters: Ids | None  # whose table is that of the whole frame
+    lacking: Bools | None = None  # (unit columns + 1, rows) no id, or no time; None if all have
 
     def take(self, rows: Ints) -> "Rows":
         return Rows(
@@ -118,6 +119,7 @@ class Rows:
             None if self.weight is None else self.weight[rows],
             [values[rows] for values in self.covariates],
             None if self.clusters is None else Ids(self.clusters.table, self.clusters.codes[rows]),
+            None if self.lacking is None else self.lacking[:, rows],
         )
 
 
@@ -136,7 +138,7 @@ class Reading:
         columns: Columns, survey: Survey, never_treated: object, caller: Caller | None = None
     ) -> "Reading":
         """Warns of its doubts at once, since they may be the cause of a later error."""
-        flagged = columns.treatment.role == "treated"
+        flagged = columns.treatment.role != "treated_from"
         if flagged and never_treated is not None:
             raise PanelError(
                 "`never_treated` is a code in `treated_from`. With `treated`, omit it."
@@ -159,7 +161,11 @@ class Reading:
             first = calendar.first_period
             if set(first) - {len(calendar.labels)} == {0}:
                 raise reading.no_history(calendar.labels, np.flatnonzero(first == 0))
-        elif not survey.switches and 1 in reading.flags.numbers.values():
+        elif (
+            columns.treatment.role == "treated"
+            and not survey.switches
+            and 1 in reading.flags.numbers.values()
+        ):
             raise reading.no_history(calendar.labels, np.arange(0))
         return reading
 
@@ -194,9 +200,14 @@ class Reading:
             return rows
         no_unit, no_time = blank_ids[:, rows.units.codes], rows.period == NO_VALUE
         used = ~(no_unit.all(0) & no_time & np.isnan(rows.outcome))
-        for source, lacking in zip((*columns.unit, columns.time), (*no_unit, no_time), strict=True):
-            _check_given(source, lacking & used, rows, self.calendar.labels)
-        return rows.take(np.flatnonzero(used))
+        return replace(rows, lacking=np.vstack([no_unit, no_time])).take(np.flatnonzero(used))
+
+    def check_given(self, rows: Rows) -> None:
+        sources = *self.columns.unit, self.columns.time
+        for source, lacking in zip(
+            sources, () if rows.lacking is None else rows.lacking, strict=False
+        ):
+            _check_given(source, lacking, rows, self.calendar.labels)
 
 
 def no_rows() -> PanelError:
@@ -213,8 +224,9 @@ def _check_given(source: Source, lacking: Bools, rows: Rows, labels: pl.Series) 
         for row in found[:MOST_EXAMPLES]
     )
     filled = source.without_blanks(r"\S")
-    raise PanelError(
+    raise failure(
+        "null values",
         f"{source} is null or blank on {Offenders.of('row', len(found), names)}. Drop such rows "
         f"(a file's totals or footnotes, say), or for merged cells, pass "
-        f"{source.role}={filled}.forward_fill()."
+        f"{source.role}={filled}.forward_fill().",
     )

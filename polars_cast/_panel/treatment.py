@@ -6,7 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 import polars as pl
 
-from .._common.errors import Offenders, PanelError, show
+from .._common.errors import Offenders, PanelError, failure, show
+from .._common.options import Exits
 from .._core.blocks.arrays import Floats, Ints
 from .time.conversions import packing
 from .time.moments import keys
@@ -52,6 +53,8 @@ def read_flags(source: Source, values: pl.Series) -> Lookup:
 
 
 def _flag_cure(source: Source, given: list[Hashable], flags: dict[Hashable, int | None]) -> str:
+    if source.role == "test":
+        return "Name the planned units, as in test=pl.col(...).is_in([...])."
     launches = f"holds first treated periods, use treated_from={source.code} instead."
     if source.dtype.is_numeric():
         numbers = [float(str(value)) for value in given]
@@ -81,6 +84,8 @@ def some_unit_switches(units: Ids, flags: Coded) -> bool:
 def treated_throughout(columns: Columns, periods: pl.Series, launches: pl.Series) -> PanelError:
     """`launches` is in order, and is empty if treatment is a flag."""
     source, span = columns.treatment, _range(periods)
+    if source.role == "test":
+        return failure("too little history", f"{columns.time} has one period. Give more history.")
     if source.role == "treated":
         cause = (
             f"{source} never goes from 0 to 1 within a unit, while {columns.time} runs {span}. "
@@ -92,8 +97,9 @@ def treated_throughout(columns: Columns, periods: pl.Series, launches: pl.Series
             f"{source} runs {_range(launches)}, and {columns.time} {span}. Put the launches on the "
             "periods' scale, or add earlier periods; a 0/1 flag goes in `treated`."
         )
-    return PanelError(
-        f"Nothing can be estimated: every treated unit is treated from the first period. {cause}"
+    return failure(
+        "too little history",
+        f"Nothing can be estimated: every treated unit is treated from the first period. {cause}",
     )
 
 
@@ -114,9 +120,10 @@ def adoption_from_dates(
     if (conflicts := by_unit[unit] != given).any():
         torn = np.unique(unit[conflicts])
         rows = np.flatnonzero(np.isin(units.codes, torn) & (date != NO_VALUE))
-        raise PanelError(
+        raise failure(
+            "conflicting values",
             f"{source} has two different values for {units.offenders(torn)}. "
-            f"{_conflict_cure(source, units.codes[rows], date[rows], period[rows], calendar)}"
+            f"{_conflict_cure(source, units.codes[rows], date[rows], period[rows], calendar)}",
         )
     return np.append(calendar.first_period, len(calendar.labels)).take(by_unit)
 
@@ -146,25 +153,64 @@ def _conflict_cure(source: Source, unit: Ints, date: Ints, period: Ints, calenda
     return "Give each unit one first treated period; a 0/1 flag goes in `treated` instead."
 
 
-def adoption_from_flags(
-    source: Source, flags: Lookup, units: Ids, flag: Ints, period: Ints, outcome: Floats, never: int
-) -> Ints:
+def check_flags_given(
+    source: Source, flags: Lookup, units: Ids, flag: Ints, outcome: Floats
+) -> None:
     if (unknown := (flag == NO_VALUE) & ~np.isnan(outcome)).any():
         cure = f"{source.without_blanks('')}.fill_null(0)"
         if source.holds_text:
             words = [word for word, meaning in flags.numbers.items() if meaning == 1]
             cure = f"{source.text}.is_in({words}).fill_null(False)"
-        raise PanelError(
+        raise failure(
+            "null values",
             f"{source} is null on rows of {units.offenders(np.unique(units.codes[unknown]))}. "
-            f"If null means untreated, pass treated={cure}."
+            f"If null means untreated, pass {source.role}={cure}.",
         )
+
+
+def adoption_from_flags(
+    source: Source, units: Ids, flag: Ints, period: Ints, never: int, exits: Exits
+) -> Ints:
     adoption, on = np.full(units.table.height, never), flag == 1
     np.minimum.at(adoption, units.codes[on], period[on])
-    if (reverts := (flag == 0) & (period > adoption[units.codes])).any():
+    if exits == "raise" and (reverts := (flag == 0) & (period > adoption[units.codes])).any():
         leavers = units.offenders(np.unique(units.codes[reverts]))
-        raise PanelError(
-            f"{source} goes from 1 back to 0 for {leavers}. "
-            "The method needs treatment to stay on. Drop the units that leave treatment, or their "
-            "rows from when they leave; or count them as treated for good with `treated_from`."
+        raise failure(
+            "treatment that switches off",
+            f'{source} goes from 1 back to 0 for {leavers}. If treatment ends, pass exits="follow"'
+            ": such units never serve as controls again, and only their rows that are on count in "
+            "an effect. If its effect lasts, give each unit's launch in `treated_from`.",
         )
     return adoption
+
+
+def periods_since_exit(flag: Floats) -> Ints:
+    """(T, n) flags → 0 in the first period that is off again, and so on; −1 until then.
+
+    Where a flag is missing, the one before it holds.
+    """
+    period = np.arange(len(flag), dtype=np.int32)[:, None]
+    known = np.maximum.accumulate(np.where(flag >= 0, period, 0), axis=0)
+    on = np.take_along_axis(flag, known, axis=0) == 1
+    last_on = np.maximum.accumulate(np.where(on, period, -1), axis=0)
+    return np.where(last_on >= 0, period - last_on - 1, -1)
+
+
+def adoption_from_plan(source: Source, units: Ids, flag: Ints, period: Ints, never: int) -> Ints:
+    """The units of a planned test, as if it had begun in the last period."""
+    planned = np.zeros(units.table.height, dtype=bool)
+    planned[units.codes[flag == 1]] = True
+    if (torn := (flag == 0) & planned[units.codes]).any():
+        raise failure(
+            "conflicting values",
+            f"{source} is both true and false for {units.offenders(np.unique(units.codes[torn]))}. "
+            "It marks the planned units, on all their rows. Give only periods before any "
+            "treatment.",
+        )
+    if planned.all() or not planned.any():
+        raise failure(
+            "no test units, or no others",
+            f"{source} is true for {'every' if planned.any() else 'no'} unit. Make it true for "
+            "the units that the test will treat, and false for their controls.",
+        )
+    return np.where(planned, period.max(), never)

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from .._common.errors import Caller, PanelError
-from .._common.options import Cluster, Options, Per, Scale, check_count
+from .._common.options import Cluster, ColumnList, Options, Per, Request, Scale, check_count
 from .._common.schema import added_names
-from .._core.blocks.arrays import Ints
+from .._core.blocks.arrays import Floats, Ints
 from .._core.blocks.threads import serial_blas
 from .._core.estimate import Estimate
 from .._core.outliers import screens_of
@@ -22,16 +22,19 @@ from .._panel.reading import Reading, Survey
 from .._panel.time.periods import NO_VALUE
 from .._panel.values.codes import encode, occurring
 from .._panel.values.columns import Columns
+from .._results.batch import Batch
 from .._results.columns import period_values
 from .._results.diagnostics import slopes
+from .._results.effects import Effects
 from .._results.estimation import estimate_or_explain
-from .._results.notes import in_group, merge_notes, notes
-from .._results.tables import Request, effects_table, summary_table
+from .._results.notes import notes
+from .._results.tables import summary_table
 from . import tasks
 from .bucketing import Bucket, write_buckets
 from .directory import result_files
 from .runner import Runner
 from .source import count_rows, scan_files
+from .splits import split_on_disk
 from .stored import OnDisk
 from .workspace import open_workspace
 
@@ -44,29 +47,52 @@ class PartitionedFit:
     _plan: tasks.Plan
     _runner: Runner
     _buckets: list[Bucket]
+    _given: dict[Group, OnDisk]
     _estimates: dict[Group, Estimate]
+    _batch: Batch
 
     @property
     def rank(self) -> int:
         """The rank used."""
         return self._estimates[Group()].rank
 
+    @property
+    def half_life(self) -> float | None:
+        """The half-life used, in periods. The paper's estimator has none."""
+        return self._estimates[Group()].choices().half_life
+
     @serial_blas()
     def effects(
         self,
         per: Per = "period",
         *,
+        by: ColumnList | None = None,
         scale: Scale = "mean",
+        cumulative: bool = False,
         simultaneous: bool = False,
         seed: int = 0,
     ) -> pl.DataFrame:
-        """As `Fit.effects`, per "period", "event_time", "cohort" or "overall"."""
-        if per == "unit":
-            raise PanelError('per="unit" needs the panel in memory: use `fit`, or group `cells()`.')
-        self._check_open()
-        request = Request(per, scale, simultaneous, seed)
-        periods = self._plan.reading.calendar.labels
-        return effects_table(self._estimates[Group()], periods, self._plan.options, request)
+        """As `Fit.effects`. An expression in `by` must not depend on the order of the rows."""
+        return self._tables.table(Request(per, scale, cumulative, simultaneous, seed), by)
+
+    @serial_blas()
+    def covariance(
+        self,
+        per: Per = "period",
+        *,
+        by: ColumnList | None = None,
+        scale: Scale = "mean",
+        cumulative: bool = False,
+    ) -> Floats:
+        """As `Fit.covariance`."""
+        return self._tables.covariance(Request(per, scale, cumulative), by)
+
+    @serial_blas()
+    def placebo(
+        self, periods: int = 3, *, by: ColumnList | None = None, scale: Scale = "mean"
+    ) -> pl.DataFrame:
+        """As `Fit.placebo`."""
+        return self._tables.placebo(periods, by, scale)
 
     @serial_blas()
     def summary(self) -> pl.DataFrame:
@@ -94,7 +120,9 @@ class PartitionedFit:
             answers[group] = estimate.changes, estimate.predictor, estimate.noise, periods
         with plan.space.writing():
             plan.space.staging.mkdir(exist_ok=True)
-        write = partial(tasks.write_result, plan, answers, names)
+        write = partial(
+            tasks.write_result, plan, answers, Batch(True, failures=self._batch.failures), names
+        )
         self._runner.for_polars().total(write, self._buckets, "Writing")
         staged = result_files(plan.space.staging)
         if (n_rows := count_rows(scan_files(staged)) if staged else 0) != plan.n_rows:
@@ -104,6 +132,14 @@ class PartitionedFit:
                 "run lasts, and run it again."
             )
         return scan_files(plan.space.publish())
+
+    @property
+    def _tables(self) -> Effects:
+        self._check_open()
+        plan, reading = self._plan, self._plan.reading
+        split = partial(split_on_disk, plan, self._runner.for_polars(), self._buckets)
+        layout = reading.calendar.labels, self._schema, reading.columns
+        return Effects(self._estimates[Group()], self._given[Group()], *layout, plan.options, split)
 
     def _check_open(self) -> None:
         if not self._plan.space.running.exists():
@@ -131,13 +167,22 @@ def open_fit(
         reading = Reading.of(columns, Survey.combined(surveys), options.never_treated)
         plan = tasks.Plan(space, reading, options, _periods(reading, pairs), len(buckets), n_rows)
 
+        lay_out, batch = partial(tasks.lay_out, plan), Batch(options.strict)
+        stored, batches = runner.for_polars().total(lay_out, buckets, "Arranging")
+        for other in batches:
+            batch.failures |= other.failures
         parts: dict[Group, list[tasks.Stored]] = {group: [] for group in plan.periods}
-        for part in runner.for_polars().total(partial(tasks.lay_out, plan), buckets, "Arranging"):
+        for part in stored:
             parts[part.group].append(part)
-        fitted = {group: _estimate(plan, runner, group, parts[group]) for group in parts}
-        caller.warn(merge_notes((group, found) for group, (_, found) in fitted.items()))
-        estimates = {group: estimate for group, (estimate, _) in fitted.items()}
-        yield PartitionedFit(source.collect_schema(), plan, runner, buckets, estimates)
+        given = {group: OnDisk([p.path for p in parts[group]], runner) for group in parts}
+        estimates = {}
+        for group in [group for group in parts if group not in batch.failures]:
+            with batch.attempt(group):
+                found = _estimate(plan, given[group], group, parts[group])
+                estimates[group], batch.notes[group] = found
+        caller.warn(batch.messages())
+        schema = source.collect_schema()
+        yield PartitionedFit(schema, plan, runner, buckets, given, estimates, batch)
 
 
 def _periods(reading: Reading, pairs: list[pl.DataFrame]) -> dict[Group, Ints]:
@@ -153,17 +198,11 @@ def _periods(reading: Reading, pairs: list[pl.DataFrame]) -> dict[Group, Ints]:
 
 @serial_blas()
 def _estimate(
-    plan: tasks.Plan, runner: Runner, group: Group, parts: list[tasks.Stored]
+    plan: tasks.Plan, given: OnDisk, group: Group, parts: list[tasks.Stored]
 ) -> tuple[Estimate, dict[str, str]]:
-    paths = [part.path for part in parts]
     treated, gaps = any(part.treated for part in parts), any(part.gaps for part in parts)
-    try:
-        estimate = estimate_or_explain(
-            OnDisk(paths, runner), plan.reading, plan.options, treated=treated, gaps=gaps
-        )
-    except PanelError as error:
-        raise PanelError(in_group(group, str(error))) from None
-    screens = screens_of(OnDisk(paths, runner), estimate.contents)
+    estimate = estimate_or_explain(given, plan.reading, plan.options, treated=treated, gaps=gaps)
+    screens = screens_of(given, estimate.contents)
     check = partial(tasks.unit_findings, estimate.changes, estimate.too_few_periods, screens)
-    findings = runner.for_polars().total(check, paths, "Checking")
+    findings = given.runner.for_polars().total(check, given.paths, "Checking")
     return estimate, notes(plan.reading, plan.periods[group], plan.options, estimate, findings)

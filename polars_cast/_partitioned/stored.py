@@ -1,13 +1,14 @@
 """Blocks of units kept on disk, one file of matrices for each bucket."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from .._core.blocks.block import Block, Change, InMemory, Summary, block_slices
+from .._core.blocks.block import Block, Change, InMemory, Summary, block_slices, changed
+from .._results.effects import laid_in
 from .runner import Runner
 
 
@@ -16,9 +17,11 @@ class OnDisk:
     paths: list[Path]
     runner: Runner
     changes: tuple[Change, ...] = ()
+    splits: dict[Path, Path] = field(default_factory=dict)  # for each of `paths`, labels (N, T)
 
     def total(self, kernel: Callable[[Block], Summary]) -> Summary:
-        return self.runner.total(partial(_total, self.changes, kernel), self.paths, "Estimating")
+        files = [(path, self.splits.get(path)) for path in self.paths]
+        return self.runner.total(partial(_total, self.changes, kernel), files, "Estimating")
 
     def transform(self, change: Change) -> "OnDisk":
         return replace(self, changes=(*self.changes, change))
@@ -40,5 +43,8 @@ def load(path: Path) -> InMemory:
     return InMemory([whole.take(units) for units in block_slices(*whole.outcome.T.shape)])
 
 
-def _total(changes: tuple[Change, ...], kernel: Callable[[Block], Summary], path: Path) -> Summary:
-    return reduce(InMemory.transform, changes, load(path)).total(kernel)
+def _total(
+    changes: tuple[Change, ...], kernel: Callable[[Block], Summary], files: tuple[Path, Path | None]
+) -> Summary:
+    blocks, split = changed(load(files[0]), changes), files[1]
+    return (blocks if split is None else laid_in(blocks, "split", np.load(split))).total(kernel)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._common.errors import PanelError
 from .._common.options import Options
 from .._core.blocks.arrays import Floats, Ints
 from .._core.blocks.block import Change, InMemory, changed
@@ -20,8 +19,9 @@ from .._panel.panel import Panel
 from .._panel.reading import Encoded, Reading, Survey
 from .._panel.roster import Roster
 from .._panel.values.columns import Columns, pick
+from .._results.batch import Batch
 from .._results.columns import Piece, assemble
-from .._results.notes import UnitFindings, in_group
+from .._results.notes import UnitFindings
 from .bucketing import Bucket
 from .stored import load, save
 from .workspace import Workspace
@@ -29,7 +29,7 @@ from .workspace import Workspace
 
 def survey(columns: Columns, bucket: Bucket) -> tuple[list[Survey], list[pl.DataFrame]]:
     """The bucket's survey, and with `over`, which periods each group has in it."""
-    data = pick(bucket.read(_stored_names(columns)), columns.sources)
+    data = pick(bucket.read(stored_names(columns)), columns.sources)
     pairs = (
         [data.select(s.key for s in (*columns.over, columns.time)).unique()] if columns.over else []
     )
@@ -47,18 +47,20 @@ class Plan:
     n_buckets: int
     n_rows: int
 
-    def panels(self, frame: pl.DataFrame) -> Iterator[tuple[Group, Panel]]:
-        columns, group = self.reading.columns, Group()
+    def panels(self, frame: pl.DataFrame, batch: Batch) -> Iterator[tuple[Group, Panel]]:
+        """Those of the groups that have not failed."""
+        columns = self.reading.columns
         data = pick(frame, columns.sources)
-        try:
-            rows = self.reading.rows(Encoded.of(data, columns))
-            for group, members in groups(data, rows, columns.over) if len(rows.period) else ():
-                yield group, Panel.of(members, self.reading, self.options, self.periods[group])
-        except PanelError as error:
-            scope = (
-                f" (Counts are for one of {self.n_buckets} buckets.)" if self.n_buckets > 1 else ""
-            )
-            raise PanelError(in_group(group, f"{error}{scope}")) from None
+        rows = self.reading.rows(Encoded.of(data, columns))
+        scope = f" (Counts are for one of {self.n_buckets} buckets.)" * (self.n_buckets > 1)
+        for group, members in groups(data, rows, columns.over) if len(rows.period) else ():
+            if group not in batch.failures:
+                with batch.attempt(group, scope):
+                    # A group that is not listed has no period at all, which is an error.
+                    yield (
+                        group,
+                        Panel.of(members, self.reading, self.options, self.periods.get(group)),
+                    )
 
 
 class Stored(NamedTuple):
@@ -68,15 +70,15 @@ class Stored(NamedTuple):
     gaps: bool
 
 
-def lay_out(plan: Plan, bucket: Bucket) -> list[Stored]:
-    stored = []
-    for group, panel in plan.panels(bucket.read(_stored_names(plan.reading.columns))):
+def lay_out(plan: Plan, bucket: Bucket) -> tuple[list[Stored], list[Batch]]:
+    stored, batch = [], Batch(plan.options.strict)
+    for group, panel in plan.panels(bucket.read(stored_names(plan.reading.columns)), batch):
         path = plan.space.attempt()
         with plan.space.writing():
             save(panel.blocks, path)
             _save_roster(panel.roster, path)
         stored.append(Stored(group, path, panel.has_treated, panel.roster.has_gaps))
-    return stored
+    return stored, [batch]
 
 
 def unit_findings(
@@ -94,10 +96,10 @@ Answers = tuple[tuple[Change, ...], Predictor, Noise, Floats]
 
 
 def write_result(
-    plan: Plan, answers: dict[Group, Answers], names: list[str], bucket: Bucket
+    plan: Plan, answers: dict[Group, Answers], batch: Batch, names: list[str], bucket: Bucket
 ) -> int:
     frame, pieces = bucket.read(), []
-    for group, panel in plan.panels(frame):
+    for group, panel in plan.panels(frame, batch):
         changes, predictor, noise, periods = answers[group]
         cells = TreatedCells(predictor, noise, changed(panel.blocks, changes))
         pieces.append(Piece.of(panel, cells, periods, plan.options.level))
@@ -114,5 +116,5 @@ def _save_roster(roster: Roster, path: Path) -> None:
     table.write_parquet(path.with_suffix(".units"))
 
 
-def _stored_names(columns: Columns) -> list[str]:
+def stored_names(columns: Columns) -> list[str]:
     return list(dict.fromkeys(source.stored for source in columns.sources))

@@ -4,7 +4,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from .._results.tables import STATISTICS
+from .._common.schema import STATISTICS
 from . import style
 
 _MOST_PANELS = 12

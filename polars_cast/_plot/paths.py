@@ -1,19 +1,17 @@
 """Observed and counterfactual paths of chosen units."""
 
-from collections.abc import Iterable
 from dataclasses import replace
-from difflib import get_close_matches
-from typing import Any
 
 import altair as alt
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError, show
+from .._common.errors import PanelError
 from .._core.blocks.arrays import Floats
 from .._core.blocks.block import Block, InMemory
 from .._core.inference.critical import critical_value
 from .._panel.roster import Status
+from .._panel.values.ids import find_units
 from .._results.study import Study
 from . import style
 
@@ -29,7 +27,12 @@ _FIELDS = "observed", "fitted", "counterfactual", "lower", "upper"
 
 def chart(study: Study, ids: object) -> alt.FacetChart:
     panel, options = study.panel, study.options
-    units = _find(panel.roster.ids, ids)
+    units = find_units(panel.roster.ids, ids)
+    if not 1 <= len(units) <= MOST_UNITS:
+        raise PanelError(
+            f"`ids` must name 1 to {MOST_UNITS} units; got {len(units):,}. For all units at once, "
+            "use `plot.heatmap()`."
+        )
     names = style.labels(panel.roster.ids[units])
     names = [
         name + (f" ({Status(status).label})" if status > Status.FILLED else "")
@@ -87,25 +90,6 @@ def chart(study: Study, ids: object) -> alt.FacetChart:
         f"One period in {step} is shown." if step > 1 else "",
     )
     return style.faceted(layers, names, title, y="independent")
-
-
-def _find(table: pl.DataFrame, ids: object) -> list[int]:
-    """Each id's row. With several unit columns, an id is a tuple."""
-    one = isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
-    if table.width > 1 and isinstance(ids, tuple):
-        one = not any(isinstance(part, tuple) for part in ids)
-    listed = list(dict.fromkeys(ids)) if isinstance(ids, Iterable) and not one else [ids]
-    if not 1 <= len(listed) <= MOST_UNITS:
-        raise PanelError(
-            f"`ids` must name 1 to {MOST_UNITS} units; got {len(listed):,}. For all units at once, "
-            "use `plot.heatmap()`."
-        )
-    known: list[Any] = table.rows() if table.width > 1 else table.to_series().to_list()
-    if absent := [show(wanted) for wanted in listed if wanted not in known]:
-        near = get_close_matches(absent[0], map(show, known[:10_000]), n=3)
-        hint = f"Did you mean {' or '.join(near)}?" if near else f"One id is {show(known[0])}."
-        raise PanelError(f"There is no unit {absent[0]}. {hint}")
-    return [known.index(wanted) for wanted in listed]
 
 
 def _table(study: Study, unit: int, name: str, axis: list[pl.Series], step: int) -> pl.DataFrame:

@@ -36,6 +36,7 @@ class Plots:
         *,
         by: ColumnList | None = None,
         scale: Scale = "mean",
+        cumulative: bool = False,
         simultaneous: bool = False,
         seed: int = 0,
         placebo: int = 0,
@@ -47,7 +48,9 @@ class Plots:
         check_count("placebo", placebo, 0)
         if placebo and (per != "event_time" or by is not None or scale != "mean"):
             raise PanelError('`placebo` needs per="event_time", with no `by` and scale="mean".')
-        table = self._effects(per, by=by, scale=scale, simultaneous=simultaneous, seed=seed)
+        table = self._effects(
+            per, by=by, scale=scale, cumulative=cumulative, simultaneous=simultaneous, seed=seed
+        )
         if table["effect"].is_null().all():
             raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
         outcome = style.text(self._study.panel.columns.outcome.name)

@@ -6,45 +6,37 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError, counted, or_lower_rank
+from .._common.errors import PanelError, counted, failure, or_lower_rank
 from .._common.options import check_count
 from .._common.progress import progress_bar
 from .._core.blocks.arrays import Ints, ratio
-from .._core.blocks.block import Block
+from .._core.blocks.block import Block, Blocks
 from .._core.covariates.terms import TooManyCategoriesError
 from .._core.estimate import Estimate, UnfittableError
 from .._core.inference.contrasts import Contrasts, Grouping
-from .._core.inference.critical import critical_value, joint_p_value
-from .._core.inference.variance import covariance, variances
+from .._core.inference.critical import critical_value
+from .._core.inference.variance import variances
+from .._panel.values.columns import Columns
 from .study import Study
-from .tables import statistics, within_limits
 
 
-@within_limits()
-def placebo(study: Study, periods: int) -> pl.DataFrame:
-    check_count("periods", periods, 1)
-    panel, options, rank = study.panel, study.options, study.estimate.too_few_periods
-    blocks = panel.blocks.transform(partial(_adopt_earlier, periods))
+def with_earlier_adoption(estimate: Estimate, given: Blocks, periods: int) -> Estimate:
     try:
-        estimate = study.estimate.refit(blocks)
+        return estimate.refit(given.transform(partial(_adopt_earlier, periods)))
     except (UnfittableError, TooManyCategoriesError):
         raise PanelError(
             f"With adoption {counted(periods, 'period')} earlier, too few pre-periods or controls "
-            f"are left. Try fewer `periods`.{or_lower_rank(rank)}"
+            f"are left. Try fewer `periods`.{or_lower_rank(estimate.too_few_periods)}"
         ) from None
-    contrasts = Contrasts.of(estimate.cells, Grouping("event_time", weighted=False))
-    if not len(contrasts):
-        raise PanelError("No treated unit has an outcome just before adoption. Try more `periods`.")
-    matrix = covariance(estimate.cells, contrasts)
-    critical = critical_value(options.level, contrasts.sums.freedom)
-    joint = joint_p_value(contrasts.sums.total, matrix, contrasts.sums.freedom.min())
-    return pl.DataFrame(
-        [
-            pl.Series("event_time", contrasts.position - periods - options.anticipation),
-            *statistics(contrasts, np.diag(matrix), critical, "mean"),
-            pl.Series("joint_p_value", np.full(len(contrasts), joint), nan_to_null=True),
-        ]
-    )
+
+
+def check_pretended_weights(estimate: Estimate, columns: Columns) -> None:
+    if columns.weighted and (lacking := estimate.blocks.total(_unweighted_cells)):
+        raise failure(
+            "null values",
+            f"{columns.weights} is null on {counted(lacking, 'untreated row')} that this check "
+            "takes as treated. Give those rows weights too.",
+        )
 
 
 def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> pl.DataFrame:
@@ -92,6 +84,11 @@ def _adopt_earlier(periods: int, block: Block) -> Block:
     start = np.where(block.start < never, (block.start - min(periods, never)).clip(min=0), never)
     untreated = np.where(block.untreated(), block.outcome, np.nan)
     return replace(block, outcome=untreated).restarted(start)
+
+
+def _unweighted_cells(block: Block) -> int:
+    cells = ~block.untreated() & (block.start > 0) & ~np.isnan(block.outcome)
+    return 0 if block.weight is None else int(np.isnan(block.weight[cells]).sum())
 
 
 def _invent_adoption(n_periods: int, start: Ints, block: Block) -> Block:

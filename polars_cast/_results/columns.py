@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from .._common.errors import Caller, PanelError
+from .._common.errors import Caller
 from .._common.options import Options
 from .._common.schema import CELL_COLUMNS, PERIOD_COLUMNS
 from .._core.blocks.arrays import Bools, Floats, Ints
@@ -21,7 +21,7 @@ from .._core.inference.variance import variances
 from .._panel.groups import groups
 from .._panel.panel import Panel
 from .._panel.values.columns import Columns
-from .notes import in_group, merge_notes
+from .batch import Batch
 from .study import Study, read
 
 
@@ -40,15 +40,13 @@ def _pieces(
 ) -> tuple[list["Piece"], list[str]]:
     # Apart from `added_columns` so that the panel's matrices are freed before the result is built.
     rows, reading = read(data, columns, options, caller)
-    pieces, found = [], []
+    pieces, batch = [], Batch(options.strict)
     for group, members in groups(data, rows, columns.over):
-        try:
-            study = Study.of(members, reading, options)
-        except PanelError as error:
-            raise PanelError(in_group(group, str(error))) from None
-        pieces.append(piece(study))
-        found.append((group, study.notes))
-    return pieces, merge_notes(found)
+        with batch.attempt(group):
+            study = Study.of(Panel.of(members, reading, options), reading, options)
+            pieces.append(piece(study))
+            batch.notes[group] = study.notes
+    return pieces, batch.messages()
 
 
 def piece(study: Study) -> "Piece":

@@ -1,6 +1,6 @@
 """Run the estimator that the options name, and say why if it can estimate nothing."""
 
-from .._common.errors import PanelError, counted, or_lower_rank, show
+from .._common.errors import counted, failure, or_lower_rank, show
 from .._common.options import Options
 from .._core.blocks.arrays import MOST_NUMBERS
 from .._core.blocks.block import Blocks, Contents
@@ -12,6 +12,13 @@ from .._panel.reading import Reading
 from .._panel.values.columns import Columns
 
 _LEVEL_SHARES = {"auto": None, "parallel": 0.0, "proportional": 1.0}
+_CAUSES = {
+    "history": "too little history",
+    "controls": "too few controls",
+    "singular": "a factor that the controls do not show",
+    "size": "too large a panel",
+    "clusters": "too few clusters",
+}
 
 
 def run_estimator(blocks: Blocks, contents: Contents, options: Options) -> Estimate:
@@ -27,21 +34,25 @@ def estimate_or_explain(
 ) -> Estimate:
     columns, treatment = reading.columns, reading.columns.treatment
     if not treated:
-        raise PanelError(
+        raise failure(
+            "no treated unit",
             f"No unit is treated: {treatment} marks no treatment within the periods of "
-            f"{columns.time}. Check that it is the right column, and on the same scale as time."
+            f"{columns.time}. Check that it is the right column, and on the same scale as time.",
         )
     try:
         estimate = run_estimator(blocks, reading.contents(gaps=gaps), options)
     except TooManyCategoriesError as error:
         raise reading.covariates[error.covariate].too_many(error.categories, error.units) from None
     except UnfittableError as error:
-        raise PanelError(f"Nothing can be estimated: {_reason(error, reading, options)}") from None
+        cause = "no controls alike" if isinstance(error.cause, Term) else _CAUSES[error.cause]
+        reason = _reason(error, reading, options)
+        raise failure(cause, f"Nothing can be estimated: {reason}") from None
     if (traits := estimate.adjustment.terms.traits) and not options.augmented:
-        raise PanelError(
+        raise failure(
+            "a covariate that never changes",
             f"{columns.covariates[traits[0].covariate]} is constant within each unit, and the "
             'paper\'s estimator has no place for such a trait. Pass estimator="augmented", or '
-            "leave it out."
+            "leave it out.",
         )
     return estimate
 

@@ -1,6 +1,5 @@
 """Gather a fit's warnings, and word those about its units and cells."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,6 @@ from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Blocks, add_up
 from .._core.estimate import Estimate
 from .._core.outliers import Screen
-from .._panel.groups import Group
 from .._panel.reading import Reading
 from .._panel.roster import Roster, Status
 from .._panel.values.columns import Columns
@@ -84,8 +82,7 @@ def notes(
     lower = "A lower `rank` may keep them." if rank > 1 else "They need more history."
     always = {
         "treated_from": "If the value is a code for never treated, pass it as `never_treated`.",
-        "treated": "They need untreated periods.",
-    }[treatment.role]
+    }.get(treatment.role, "They need untreated periods.")
     wording = {
         Status.FILLED: (
             f"{outcome} is missing in {counted(findings.filled_cells, 'untreated cell')} of",
@@ -123,20 +120,3 @@ def notes(
             "treated, pass it as `never_treated`."
         )
     return found | dict(cautions(reading, periods, options, estimate))
-
-
-def merge_notes(by_group: Iterable[tuple[Group, dict[str, str]]]) -> list[str]:
-    """One message for each cause, however many groups it arose in."""
-    causes: dict[str, list[tuple[Group, str]]] = {}
-    for group, found in by_group:
-        for cause, message in found.items():
-            causes.setdefault(cause, []).append((group, message))
-    merged = []
-    for (group, message), *others in causes.values():
-        likewise = Offenders.of("other group", len(others), (other.name for other, _ in others))
-        merged.append(in_group(group, message) + (f" Likewise in {likewise}." if others else ""))
-    return merged
-
-
-def in_group(group: Group, message: str) -> str:
-    return f"In group {group.name}: {message}" if group.key else message

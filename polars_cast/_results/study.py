@@ -26,9 +26,8 @@ class Study:
     notes: dict[str, str]
 
     @staticmethod
-    def of(rows: Rows, reading: Reading, options: Options) -> "Study":
-        panel = Panel.of(rows, reading, options)
-        adoption = panel.roster.adoption
+    def of(panel: Panel, reading: Reading, options: Options) -> "Study":
+        adoption, rows = panel.roster.adoption, panel.rows
         if panel.has_treated and not adoption[adoption < len(panel.periods)].any():
             raise reading.no_history(panel.periods, rows.treatment[adoption[rows.units.codes] == 0])
         estimate = estimate_or_explain(

@@ -1,43 +1,25 @@
 """Tables of aggregate effects. Each row is one contrast."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError, show
-from .._common.options import Options, Per, Scale, check_choice, check_count
-from .._common.schema import PERIOD_COLUMNS
-from .._core.blocks.arrays import Floats, TooLargeError, ratio
-from .._core.estimate import Estimate
+from .._common.errors import counted, failure
+from .._common.options import Request
+from .._common.schema import PERIOD_COLUMNS, STATISTICS, check_distinct
+from .._core.blocks.arrays import Floats, Ints, TooLargeError
+from .._core.inference import scales
 from .._core.inference.cells import TreatedCells
-from .._core.inference.contrasts import Contrasts, Grouping
+from .._core.inference.contrasts import Axis, Contrasts, Grouping, Sums
 from .._core.inference.critical import critical_value, p_value, simultaneous_value
+from .._core.inference.running import Running
 from .._core.inference.variance import covariance, variances
 from .columns import period_values
 
-STATISTICS = ("n_cells", "effect", "se", "lower", "upper", "p_value")
-MOST_SIMULTANEOUS = 2000
-
-
-@dataclass(frozen=True)
-class Request:
-    per: Per
-    scale: Scale
-    simultaneous: bool = False
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check_choice("per", self.per, Per)
-        check_choice("scale", self.scale, Scale)
-        check_count("seed", self.seed, 0)
-
-    @property
-    def grouping(self) -> Grouping:
-        # A unit is a split of its cohort.
-        return Grouping("cohort" if self.per == "unit" else self.per, self.scale != "mean")
+MOST_JOINT_ROWS = 2000
 
 
 @contextmanager
@@ -45,39 +27,69 @@ def within_limits() -> Iterator[None]:
     try:
         yield
     except TooLargeError:
-        raise PanelError(
+        raise failure(
+            "too large a panel",
             "This panel has too many treated periods to hold how their errors go together. Effects "
-            'per "period" or "event_time", without `simultaneous`, do not need that. For any other '
-            "table, aggregate to coarser periods, or round adoption to fewer dates."
+            'per "period" or "event_time", without `simultaneous` or `cumulative`, do not need '
+            "that. For any other table, use a coarser `by`, aggregate to coarser periods, or round "
+            "adoption to fewer dates.",
         ) from None
 
 
-@within_limits()
-def effects_table(
-    estimate: Estimate,
-    periods: pl.Series,
-    options: Options,
-    request: Request,
-    splits: pl.DataFrame | None = None,
-) -> pl.DataFrame:
-    """`splits` has a row of keys for each label in the blocks' `split`."""
-    contrasts = Contrasts.of(estimate.cells, request.grouping)
-    keys = _keys(contrasts, periods, options.anticipation, request.per)
-    keys += [] if splits is None else [column.gather(contrasts.split) for column in splits]
-    if request.simultaneous and len(contrasts) > 1:
-        if len(contrasts) > MOST_SIMULTANEOUS:
-            raise PanelError(
-                f"Simultaneous bands are limited to {MOST_SIMULTANEOUS:,} rows, and this table has "
-                f"{len(contrasts):,}. Use a coarser `per` or `by`."
-            )
-        matrix = covariance(estimate.cells, contrasts)
-        variance = np.diag(matrix)
-        critical = simultaneous_value(options.level, contrasts.sums.freedom, matrix, request.seed)
-    else:
-        variance = variances(estimate.cells, contrasts)
-        critical = critical_value(options.level, contrasts.sums.freedom)
-    table = _keyed(keys, statistics(contrasts, variance, critical, request.scale))
-    return table[np.argsort(contrasts.split)] if request.per == "unit" else table
+class Table(NamedTuple):
+    """G rows, as arrays."""
+
+    position: Ints
+    split: Ints
+    values: Floats  # (STATISTICS, G)
+    sums: Sums
+    covariance: Floats | None  # (G, G) of the totals
+    gain: Floats  # from a total's error to the effect's
+    notes: dict[str, str]
+
+    @staticmethod
+    @within_limits()
+    def of(
+        cells: TreatedCells,
+        request: Request,
+        level: float,
+        n_splits: int = 1,
+        *,
+        joint: bool = False,
+        axis: Axis | None = None,
+    ) -> "Table":
+        """`joint` asks for the covariance."""
+        axis = axis or ("cohort" if request.per == "unit" else request.per)  # a unit splits that
+        contrasts = Contrasts.of(cells, Grouping(axis, request.scale != "mean", n_splits))
+        running = Running.of(contrasts) if request.cumulative else None
+        sums = (
+            contrasts.sums if running is None else Sums._make(map(running.totals, contrasts.sums))
+        )
+        band, matrix = request.simultaneous and len(contrasts) > 1, None
+        if band or joint:
+            _check_joint(len(contrasts))
+            matrix = covariance(cells, contrasts, running)
+        error = np.sqrt(variances(cells, contrasts, running) if matrix is None else np.diag(matrix))
+        critical = critical_value(level, sums.freedom)
+        if band and matrix is not None:
+            critical = simultaneous_value(level, sums.freedom, matrix, request.seed)
+
+        margin, notes = critical * error, {}
+        if request.scale == "lift":
+            scaled, notes = scales.lift(sums, margin), _lift_notes(sums, margin)
+        else:
+            divisor = np.ones(len(error)) if request.scale == "total" else sums.weight
+            scaled = scales.divided(sums, margin, divisor)
+        p = np.where(np.isnan(scaled.effect), np.nan, p_value(sums.total, error, sums.freedom))
+        se = error * np.abs(scaled.gain)
+        values = np.stack([sums.n_cells, scaled.effect, se, scaled.lower, scaled.upper, p])
+        table = Table(contrasts.position, contrasts.split, values, sums, matrix, scaled.gain, notes)
+        return table._take(np.argsort(table.split)) if request.per == "unit" else table
+
+    def _take(self, rows: Ints) -> "Table":
+        matrix = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
+        keys, sums = (self.position[rows], self.split[rows]), Sums(*(x[rows] for x in self.sums))
+        return Table(*keys, self.values[:, rows], sums, matrix, self.gain[rows], self.notes)
 
 
 def summary_table(
@@ -86,43 +98,37 @@ def summary_table(
     signs = dict(zip(("positive", "negative", "null"), cells.signs(level), strict=True))
     values = dict(zip(PERIOD_COLUMNS, period_values(cells, level, weighted=weighted), strict=True))
     table = pl.DataFrame(signs | values).drop("^.*_(lower|upper)$")
-    return _keyed([periods], table).filter(~np.isnan(values["atet"]))
+    return side_by_side([periods, *table]).filter(~np.isnan(values["atet"]))
 
 
-def statistics(
-    contrasts: Contrasts, variance: Floats, critical: Floats, scale: Scale
-) -> pl.DataFrame:
-    divisor = np.ones(len(contrasts)) if scale == "total" else contrasts.sums.weight
-    effect, error = (ratio(x, divisor, np.nan) for x in (contrasts.sums.total, np.sqrt(variance)))
-    values = (
-        contrasts.sums.n_cells.astype(np.int64),
-        effect,
-        error,
-        effect - critical * error,
-        effect + critical * error,
-        p_value(effect, error, contrasts.sums.freedom),
-    )
-    return pl.DataFrame(dict(zip(STATISTICS, values, strict=True)), nan_to_null=True)
+def statistics(values: Floats) -> list[pl.Series]:
+    columns = zip(STATISTICS.items(), values, strict=True)
+    return [pl.Series(name, x, nan_to_null=True).cast(dtype) for (name, dtype), x in columns]
 
 
-def _keyed(keys: list[pl.Series], table: pl.DataFrame) -> pl.DataFrame:
-    """The table with the user's key columns in front."""
-    names = [*(key.name for key in keys), *table.columns]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise PanelError(
-            f"The table would have two columns named {show(twice[0])}. "
-            f"Give yours another name, as in pl.col({show(twice[0])}).alias(...)."
+def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
+    check_distinct([column.name for column in columns])
+    return pl.DataFrame(columns)
+
+
+def _check_joint(n_rows: int) -> None:
+    if n_rows > MOST_JOINT_ROWS:
+        raise failure(
+            "too long a table",
+            f"Simultaneous bands are limited to {MOST_JOINT_ROWS:,} rows, as are covariances and "
+            f"joint tests, and this table has {n_rows:,}. Use a coarser `per` or `by`.",
         )
-    return pl.DataFrame([*keys, *table])
 
 
-def _keys(contrasts: Contrasts, periods: pl.Series, anticipation: int, per: Per) -> list[pl.Series]:
-    match per:
-        case "period":
-            return [periods.gather(contrasts.position)]
-        case "event_time":
-            return [pl.Series("event_time", contrasts.position - anticipation)]
-        case "cohort":
-            return [periods.gather(contrasts.position + anticipation).alias("cohort")]
-        case _:
-            return []
+def _lift_notes(sums: Sums, margin: Floats) -> dict[str, str]:
+    mixed = ~scales.keeps_its_sign(sums)
+    reasons = {
+        "changes sign among the cells": mixed,
+        "could be 0": ~scales.has_lift(sums, margin) & ~mixed & (sums.n_cells > 0),
+    }
+    return {
+        f"lift {reason}": f"The lift is null in {counted(int(rows.sum()), 'row')} where the "
+        f'counterfactual {reason}, so a share of it means nothing. Use scale="mean" or "total".'
+        for reason, rows in reasons.items()
+        if rows.any()
+    }

@@ -26,6 +26,7 @@ class Block:
     unit: Ints  # (n,) the caller's number for each unit
     weight: Floats | None = None  # (T, n) each cell's coefficient in a weighted contrast
     split: Ints | None = None  # (T, n) labels that divide contrasts further
+    since_exit: Ints | None = None  # (T, n) periods since treatment ended, from 0; else −1
     filled: Bools | None = None  # (T, n) untreated cells whose outcome is not data
     cluster: Ints | None = None  # (n,) labels
     covariates: Floats | None = None  # (p, T, n); a category is a number from 0
@@ -52,6 +53,12 @@ class Block:
     def observed(self) -> Bools:
         """The untreated cells that are data, once gaps are filled."""
         return self.untreated() if self.filled is None else self.untreated() & ~self.filled
+
+    def off(self, periods: Ints | slice = slice(None)) -> Bools:
+        """(P, n) the cells that come after an exit, and before any return."""
+        if self.since_exit is None:
+            return np.zeros((1, len(self.start)), dtype=bool)
+        return self.since_exit[periods] >= 0
 
     @property
     def free_terms(self) -> Floats:

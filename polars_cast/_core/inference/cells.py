@@ -106,7 +106,8 @@ def _treated_cells(predictor: Predictor, noise: Noise, block: Block) -> list[Cel
 def _count_signs(noise: Noise, critical: Floats, found: list[Cells]) -> Ints:
     counts = np.zeros((3, len(critical)), dtype=np.int64)
     for cells in found:
-        effect, margin = cells.effect, cells.margin(noise, critical)
+        effect = np.where(cells.block.off(cells.periods), np.nan, cells.effect)
+        margin = cells.margin(noise, critical)
         signs = effect > margin, effect < -margin, np.abs(effect) <= margin
         counts[:, cells.periods] += np.sum(signs, axis=2)
     return counts

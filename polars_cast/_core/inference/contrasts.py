@@ -15,7 +15,8 @@ from ..blocks.block import Block
 from ..predictor import Predictor
 from .cells import Cells, TreatedCells
 
-Axis = Literal["period", "event_time", "cohort", "overall"]
+# Only "exit_time" and "any" have cells where treatment is off again.
+Axis = Literal["period", "event_time", "exit_time", "cohort", "overall", "any"]
 
 _SPLITS = 2**32
 
@@ -26,14 +27,30 @@ class Grouping:
 
     axis: Axis
     weighted: bool  # whether c is the blocks' `weight`, or 1
+    n_splits: int = 1
 
-    def position(self, start: Ints, period: Ints) -> Ints:
+    def parts(self, block: Block, periods: Ints) -> Ints | None:
+        """(P, n) what divides the cells of one cohort and period, if anything does."""
+        split = None if block.split is None else block.split[periods].astype(np.int64)
+        if self.axis != "exit_time" or block.since_exit is None:
+            return split
+        since = block.since_exit[periods].astype(np.int64) * self.n_splits
+        return since if split is None else since + split
+
+    def label(self, start: Ints, period: Ints, part: Ints | int) -> Ints:
+        """A group's position along the axis and its split, as one number."""
         along = {"period": period, "event_time": period - start, "cohort": start}
-        return along.get(self.axis, np.zeros_like(period))
+        position = along.get(self.axis, np.zeros_like(period)).astype(np.int64)
+        if self.axis == "exit_time":
+            position, part = divmod(position + part, self.n_splits)
+        return np.asarray(position * _SPLITS + part)
 
     def counted(self, block: Block, periods: Ints) -> Bools:
         """(P, n) the cells that are in some group."""
-        return ~np.isnan(block.outcome[periods])
+        counted: Bools = ~np.isnan(block.outcome[periods])
+        if self.axis != "any" and block.since_exit is not None:
+            counted &= block.off(periods) == (self.axis == "exit_time")
+        return counted
 
     def coefficients(self, block: Block, periods: Ints) -> Floats:
         """c (P, n): 0 for a cell that is not counted."""
@@ -49,6 +66,8 @@ class Sums(NamedTuple):
     weight: Floats  # Σ c
     magnitude: Floats  # Σ |c|
     total: Floats  # Σ c · ite
+    base: Floats  # Σ c · counterfactual
+    gross: Floats  # Σ |c · counterfactual|
     own_variance: Floats  # Σ c² · own variance: the whole own part if no unit has two cells
     # Σ |c| / df. Each period counts by its share of the contrast, so that one late period with few
     # controls does not set the interval for all.
@@ -85,10 +104,10 @@ class Contrasts:
         (count, n_periods), width = predictor.estimable.shape, predictor.slope.shape[-1]
         tallies = cells.total(partial(_tally, predictor, grouping, cells.noise.freedom))
         keys, rows = merge_sums(tallies or [(np.arange(0), np.zeros((fixed + width, 0)))])
-        split, cell = np.divmod(keys, n_periods * count)
+        part, cell = np.divmod(keys, n_periods * count)
         period, cohort = np.divmod(cell, count)
-        position = grouping.position(predictor.starts[cohort], period)
-        labels, group = np.unique(_label(position, split), return_inverse=True)
+        label = grouping.label(predictor.starts[cohort], period, part)
+        labels, group = np.unique(label, return_inverse=True)
         sums = np.array([sum_by(group, row, len(labels)) for row in rows[:-width]])
         vectors = np.einsum("epq,qe->ep", predictor.inverse[cohort, period], rows[-width:])
         order = np.argsort(group, kind="stable")
@@ -104,13 +123,11 @@ class Contrasts:
         c = self.grouping.coefficients(block, periods)
         row, unit = np.nonzero(c)
         period = periods[row]
-        position = self.grouping.position(block.start[unit], period)
-        labels = _label(position, 0 if block.split is None else block.split[period, unit])
-        return _label(self.position, self.split).searchsorted(labels), period, unit, c[row, unit]
-
-
-def _label(position: Ints, split: Ints | int) -> Ints:
-    return position.astype(np.int64) * _SPLITS + split
+        parts = self.grouping.parts(block, periods)
+        part = 0 if parts is None else parts[row, unit]
+        labels = self.grouping.label(block.start[unit], period, part)
+        group = (self.position * _SPLITS + self.split).searchsorted(labels)
+        return group, period, unit, c[row, unit]
 
 
 def _tally(
@@ -123,14 +140,15 @@ def _tally(
         block, periods = cells.block, cells.periods
         c, counted = grouping.coefficients(block, periods), grouping.counted(block, periods)
         size, effect = np.abs(c), np.where(counted, cells.effect, 0.0)
-        terms = [c != 0, c, size, c * effect, c**2 * cells.own_variance]
+        base = np.where(counted, c * cells.counterfactual, 0.0)
+        terms = [c != 0, c, size, c * effect, base, np.abs(base), c**2 * cells.own_variance]
         terms += [size / freedom[periods, None], *(c * cells.doubt)]
         keys = periods * count + cells.cohort
-        if block.split is None:
+        if (parts := grouping.parts(block, periods)) is None:
             sums, kept = [term.sum(1) for term in terms], counted.any(1)
             tallies.append((keys[kept], np.vstack([sums, cells.scores @ c.T])[:, kept]))
         else:
-            keys = block.split[periods].astype(np.int64) * (n_periods * count) + keys[:, None]
+            keys = parts * (n_periods * count) + keys[:, None]
             stacked = np.concatenate([terms, c * cells.scores[:, None]])
             tallies.append(merge_sums([(keys[counted], stacked[:, counted])]))
     return tallies

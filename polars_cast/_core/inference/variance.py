@@ -18,10 +18,16 @@ from .from_clusters import ClusterPart
 from .from_controls import Family, families
 from .from_treated import overlap, own_pairs
 from .noise import Noise
+from .running import Running
 
 
-def variances(cells: TreatedCells, contrasts: Contrasts) -> Floats:
-    """(G,) Σ Z², as Σ control² + Σ own² + 2 Σ control · own, without forming Z."""
+def variances(cells: TreatedCells, contrasts: Contrasts, running: Running | None = None) -> Floats:
+    """(G,) Σ Z², as Σ control² + Σ own² + 2 Σ control · own, without forming Z.
+
+    Running contrasts overlap, so they do form it, at a cost of G × cells.
+    """
+    if running is not None:
+        return _sum_over_sources(partial(_squares, running), cells, contrasts)
     predictor, noise, blocks = cells.predictor, cells.noise, cells.blocks
     if not len(contrasts):
         return np.zeros(0)
@@ -42,9 +48,10 @@ def variances(cells: TreatedCells, contrasts: Contrasts) -> Floats:
     return total.clip(min=0)
 
 
-def covariance(cells: TreatedCells, contrasts: Contrasts) -> Floats:
+def covariance(cells: TreatedCells, contrasts: Contrasts, running: Running | None = None) -> Floats:
     """(G, G) Z Zᵀ. It costs G² × cells, so it is for tables of modest length."""
-    return _sum_over_sources(_products, cells, contrasts)
+    matrix = _sum_over_sources(_products, cells, contrasts)
+    return matrix if running is None else running.totals(running.totals(matrix).T)
 
 
 def _sum_over_sources(
@@ -64,6 +71,11 @@ def _sum_over_sources(
             map(square, ClusterPart.of(cells, contrasts, noise.clusters, found).terms())
         )
     return total
+
+
+def _squares(running: Running, z: Floats) -> Floats:
+    z = running.totals(z)
+    return np.asarray(np.vecdot(z, z))
 
 
 def _products(z: Floats) -> Floats:

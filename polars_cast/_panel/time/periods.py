@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import PanelError, failure, show
 from ..._core.blocks.arrays import Ints
 from ..values.codes import Coded, recode
 from ..values.columns import Columns, Source
@@ -109,9 +109,10 @@ class Calendar:
 def too_fine(time: Source, problem: str) -> PanelError:
     stamps = f"{time.text}.str.to_datetime()" if time.holds_text else time.code
     cure = "" if time.dtype.is_numeric() else f', such as with {stamps}.dt.truncate("1d")'
-    return PanelError(
+    return failure(
+        "too sparse a panel",
         f"{time} {problem}. If it holds timestamps, truncate them to shared periods{cure}, and "
-        "aggregate to one row per unit and period."
+        "aggregate to one row per unit and period.",
     )
 
 

@@ -38,12 +38,7 @@ class Source:
 
     @staticmethod
     def several(role: str, columns: ColumnList | None, schema: pl.Schema) -> tuple["Source", ...]:
-        if columns is None:
-            return ()
-        listed = (
-            [columns] if isinstance(columns, str) or not isinstance(columns, Sequence) else columns
-        )
-        return tuple(Source.of(role, column, schema, i) for i, column in enumerate(listed))
+        return tuple(Source.of(role, column, schema, i) for i, column in enumerate(listed(columns)))
 
     def __str__(self) -> str:
         return f"`{self.role}` {'column' if self.plain else 'expression'} {self.name!r}"
@@ -87,7 +82,7 @@ class Columns:
     unit: tuple[Source, ...]
     time: Source
     outcome: Source
-    treatment: Source  # its role is "treated_from" or "treated"
+    treatment: Source  # its role is "treated_from", "treated" or, for a plan, "test"
     weights: Source | None
     covariates: tuple[Source, ...]
     cluster: tuple[Source, ...]
@@ -96,7 +91,8 @@ class Columns:
     @staticmethod
     def of(schema: pl.Schema, given: Mapping[str, Any]) -> "Columns":
         """`given` holds a call's arguments by name."""
-        roles = [role for role in ("treated_from", "treated") if given[role] is not None]
+        roles = [role for role in ("treated_from", "treated") if given.get(role) is not None]
+        roles += ["test"] * ("test" in given)
         if len(roles) != 1:
             raise PanelError(
                 "Give exactly one of `treated_from` (each unit's first treated period) "
@@ -129,6 +125,12 @@ class Columns:
     @property
     def unit_label(self) -> str:
         return show(tuple(source.name for source in self.unit))
+
+
+def listed(columns: ColumnList | None) -> Sequence[Column]:
+    if columns is None:
+        return ()
+    return [columns] if isinstance(columns, str) or not isinstance(columns, Sequence) else columns
 
 
 def _check_covariates(covariates: Sequence[Source], others: Sequence[Source]) -> None:

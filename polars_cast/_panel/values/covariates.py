@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import PanelError, failure, show
 from ..._core.blocks.arrays import Floats
 from .codes import encode, is_text
 from .columns import Source
@@ -81,8 +81,9 @@ class Covariate:
 
 
 def _like_an_id(source: Source, count: str) -> PanelError:
-    return PanelError(
+    return failure(
+        "too many categories",
         f"{source} has {count}, which is too many to estimate. If it is an id, leave it out: each "
         "unit has its own level already. If it is an amount, cast it to numbers; otherwise merge "
-        "its categories, or pass it as `cluster`."
+        "its categories, or pass it as `cluster`.",
     )

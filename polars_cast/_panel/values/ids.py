@@ -1,12 +1,13 @@
 """Identify units, and other groups of rows, by the values of one or more columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..._common.errors import MOST_EXAMPLES, Offenders, PanelError, show
+from ..._common.errors import MOST_EXAMPLES, Offenders, PanelError, failure, show
 from ..._core.blocks.arrays import Bools, Ints
 from .codes import TEXT, encode, is_text, renumber
 from .columns import Source
@@ -73,10 +74,11 @@ class Ids(NamedTuple):
         role = sources[0].role
         same = _each_text(sources, '.str.normalize("NFKC").str.strip_chars().str.to_lowercase()')
         apart = _each_text(sources, '.rank("dense")')
-        raise PanelError(
+        raise failure(
+            "ids spelt in two ways",
             f"`{role}` column {show(tuple(self.table.columns))} has {len(twins):,} ids that differ "
             f"only by case or outer spaces, such as {self.name(twins[0])} and {self.name(second)}. "
-            f"If they are the same, pass {role}={same}; if not, pass {role}={apart}."
+            f"If they are the same, pass {role}={same}; if not, pass {role}={apart}.",
         )
 
 
@@ -87,6 +89,27 @@ def _each_text(sources: Sequence[Source], method: str) -> str:
 
 def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:
     return Offenders.of("unit", len(codes), map(show, table[codes[:MOST_EXAMPLES]].rows()))
+
+
+def find_units(table: pl.DataFrame, ids: object) -> list[int]:
+    """The row of one id, or of each of several. With several unit columns, an id is a tuple."""
+    one = isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
+    if table.width > 1 and isinstance(ids, tuple):
+        one = not any(isinstance(part, tuple) for part in ids)
+    wanted = list(ids) if isinstance(ids, Iterable) and not one else [ids]
+    known = table.rows() if table.width > 1 else table.to_series().to_list()
+    rows = {_hashable(value): row for row, value in enumerate(known)}
+    if absent := [show(value) for value in wanted if _hashable(value) not in rows]:
+        near = get_close_matches(absent[0], map(show, known[:10_000]), n=3)
+        hint = f"Did you mean {' or '.join(near)}?" if near else f"One id is {show(known[0])}."
+        raise PanelError(f"There is no unit {absent[0]}. {hint}")
+    return list(dict.fromkeys(rows[_hashable(value)] for value in wanted))
+
+
+def _hashable(value: object) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_hashable, value))
+    return value if isinstance(value, Hashable) else repr(value)
 
 
 def folded(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:

@@ -16,9 +16,9 @@ from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
 from ...blocks.block import Block, Blocks, Contents, InMemory
 from ...blocks.sketch import Sketch
 from ...covariates.adjustment import adjust
-from ...estimate import Choices, Estimate, UnfittableError
+from ...estimate import Choices, Donors, Estimate, UnfittableError
 from ...inference.clusters import Clusters, robust_noise
-from .baseline import choose_decay, common_path
+from .baseline import baselines, choose_decay, common_path
 from .factors import Features
 from .gaps import GapFiller
 from .regression import Regression, moments, treated_pairs
@@ -112,6 +112,11 @@ class Augmented(Estimate):
             periods, units = np.flatnonzero(periods | model.estimable[j]), cohort == j
             fit[np.ix_(periods, units)] = self._history_slope[j, periods] @ scores[j][:, units]
         return np.where(block.untreated(), fit, np.nan)
+
+    def donors(self, block: Block) -> Donors:
+        features, seen = self.predictor.features, self.predictor.project(block)
+        common = baselines(features.path[:, None], features.decay)[features.starts - 1]
+        return Donors(seen, seen.scores[:, -1] + common, np.zeros_like(block.outcome))
 
     def spectrum(self) -> tuple[Floats, Floats]:
         return np.append(np.nan, self.singular), self.forecast_errors

@@ -16,6 +16,7 @@ from .subspaces import Factors, Residuals
 class Imputation(Predictor):
     factors: Factors
     carry: Floats  # (K, T, r) (V^b[:a]ᵀ V^b[:a])⁻¹ V^b[t]ᵀ, so W[s, t] = V^b[s] · carry
+    solver: Floats  # `inverse` over all controls, filled or not
 
     @staticmethod
     def of(factors: Factors, rows: Block, controls: Ints) -> "Imputation":
@@ -40,7 +41,9 @@ class Imputation(Predictor):
         inverse = inverses[0][:, upper]
         slope = np.einsum("jtpq,jqt->jtp", inverse, cross)
         carry = np.einsum("jtpq,tq->jtp", inverses[1][:, upper], factors.upper_basis)
-        return Imputation(starts, rank, controls, estimable, slope, inverse, factors, carry)
+        return Imputation(
+            starts, rank, controls, estimable, slope, inverse, factors, carry, inverse
+        )
 
     def without_filled_controls(self, blocks: Blocks) -> "Imputation":
         """Take the weights P over observed controls: a filled cell brings no information."""

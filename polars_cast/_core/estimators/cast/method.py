@@ -13,7 +13,7 @@ from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
 from ...blocks.block import Block, Blocks, Contents
 from ...blocks.sketch import Sketch
 from ...covariates.adjustment import adjust
-from ...estimate import Doubts, Estimate, UnfittableError
+from ...estimate import Donors, Doubts, Estimate, UnfittableError
 from ...fill import Filler, cells_by_history
 from ...inference.clusters import Clusters, robust_noise
 from ...inference.noise import Noise
@@ -83,6 +83,14 @@ class Cast(Estimate):
         if self.filler is not None:
             fit[~self.filler.usable] = np.nan
         return fit
+
+    def donors(self, block: Block) -> Donors:
+        seen = self.predictor.project(replace(block, filled=None))  # filled cells lend too
+        return Donors(seen, np.zeros_like(seen.scores[:, 0]), seen.residual)
+
+    @property
+    def solver(self) -> Floats:
+        return self.predictor.solver
 
     def quality(self) -> dict[str, Floats]:
         measures = super().quality()

@@ -1,0 +1,188 @@
+"""The public entry points that go from a frame straight to a table."""
+
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+
+import polars as pl
+
+from .._common.errors import PanelError, show
+from .._common.options import (
+    Column,
+    ColumnList,
+    Estimator,
+    Exits,
+    HalfLife,
+    Inference,
+    Missing,
+    Per,
+    Rank,
+    Request,
+    Scale,
+    Trends,
+    check_count,
+)
+from .._common.schema import STATISTICS, check_distinct
+from .._panel.values.columns import Source, by_name, evaluate
+from .._panel.values.frames import Frame
+from .._panel.values.keys import Keys
+from .call import Call
+from .laziness import keeps_laziness
+
+
+@keeps_laziness
+def effects(
+    frame: Frame,
+    per: Per = "period",
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
+    estimator: Estimator = "cast",
+    rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
+    level: float = 0.95,
+    inference: Inference | None = None,
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    exits: Exits = "raise",
+    by: ColumnList | None = None,
+    scale: Scale = "mean",
+    cumulative: bool = False,
+    simultaneous: bool = False,
+    seed: int = 0,
+    over: ColumnList | None = None,
+    strict: bool = True,
+) -> pl.DataFrame | pl.LazyFrame:
+    """The table of `Fit.effects`, for each group of `over`. A LazyFrame stays lazy.
+
+    The arguments are those of `infer` and of `Fit.effects`.
+
+    Returns
+    -------
+    The `over` keys, the table, and the `rank` used. With strict=False, a group that cannot be
+    estimated has one row of nulls, and a last column, `error`, says why.
+
+    Examples
+    --------
+    >>> import polars_cast
+    >>> polars_cast.simulate().cast_panel.effects(
+    ...     "overall", unit="unit", time="period", outcome="outcome", treated_from="treated_from"
+    ... ).columns
+    ['n_cells', 'effect', 'se', 'lower', 'upper', 'p_value', 'rank']
+    """
+    call = Call.of(locals())
+    request = Request(per, scale, cumulative, simultaneous, seed)
+    keys = Keys.of(per, by, call.schema, call.columns, call.options)
+
+    def compute(data: pl.DataFrame) -> pl.DataFrame:
+        from .._results.grouped import Grouped, effects_by_group
+
+        return effects_by_group(Grouped.of(data, *call[2:]), keys, request)
+
+    fields = [*keys.schema, *STATISTICS.items(), ("rank", pl.Int64())]
+    return _table(call, compute, fields, keys.early, keys.needed)
+
+
+@keeps_laziness
+def power(
+    frame: Frame,
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    test: Column,
+    periods: int | Iterable[int],
+    power: float = 0.8,
+    weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
+    estimator: Estimator = "augmented",
+    rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
+    level: float = 0.95,
+    inference: Inference | None = None,
+    missing: Missing = "fill",
+    over: ColumnList | None = None,
+    strict: bool = True,
+) -> pl.DataFrame | pl.LazyFrame:
+    """The smallest effect that a planned test would find, from a history with no treatment.
+
+    Parameters
+    ----------
+    test
+        True on every row of the units that the test will treat.
+    periods
+        How long it will last: one length, or several.
+    power
+        How likely it should be to find the effect.
+
+    The other arguments are those of `infer`. Inference is "robust", since no other tests an effect.
+
+    Returns
+    -------
+    For each length: `periods`; the `se` to expect of the overall mean effect, weighted if there are
+    `weights`; `mde`, the smallest such effect that is found with that power; and `mde_lift`, the
+    same as a share of the test units' recent outcomes. A LazyFrame stays lazy.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_cast
+    >>> polars_cast.simulate(effect=0).cast_panel.power(
+    ...     unit="unit", time="period", outcome="outcome", test=pl.col("unit") <= 20, periods=[2, 6]
+    ... ).shape
+    (2, 4)
+    """
+    call = Call.of(locals() | {"inference": "robust"})
+    if inference not in (None, "robust"):
+        raise PanelError(
+            f"inference={show(inference)} tests no effect, so it has no power. Leave it out."
+        )
+    lengths = list(periods) if isinstance(periods, Iterable) else [periods]
+    if not lengths:
+        raise PanelError("`periods` is empty. Give the test's length, or a list of lengths.")
+    for length in lengths:
+        check_count("periods", length, 1, alternative=", or a list of them")
+    if not isinstance(power, Real) or not 0.5 <= power < 1:
+        raise PanelError(f"`power` must be from 0.5 to below 1, such as 0.8; got {show(power)}.")
+
+    def compute(data: pl.DataFrame) -> pl.DataFrame:
+        from .._results.grouped import Grouped
+        from .._results.power import power_by_group
+
+        return power_by_group(Grouped.of(data, *call[2:]), list(map(int, lengths)), float(power))
+
+    figures = [(name, pl.Float64()) for name in ("se", "mde", "mde_lift")]
+    return _table(call, compute, [("periods", pl.Int64()), *figures])
+
+
+def _table(
+    call: Call,
+    compute: Callable[[pl.DataFrame], pl.DataFrame],
+    fields: Sequence[tuple[str, pl.DataType]],
+    more: Sequence[Source] = (),
+    kept: Sequence[str] = (),
+) -> pl.DataFrame | pl.LazyFrame:
+    """`compute` gets the sources and `more` under their keys, and the `kept` columns."""
+    over = [(source.name, source.dtype) for source in call.columns.over]
+    fields = [*over, *fields, *[("error", pl.String())] * (not call.options.strict)]
+    check_distinct([name for name, _ in fields])
+    sources = list(dict.fromkeys([*call.columns.sources, *more]))
+    if isinstance(call.frame, pl.DataFrame):
+        return compute(evaluate(call.frame, sources).hstack([call.frame[name] for name in kept]))
+    data = call.frame.select(*(s.expr for s in sources), *(by_name(x, call.schema) for x in kept))
+    return data.map_batches(
+        compute,
+        schema=dict(fields),
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
+    )

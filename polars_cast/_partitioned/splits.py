@@ -1,0 +1,103 @@
+"""Label every cell on disk by the keys of a table. Expressions see all buckets at once."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import numpy as np
+import polars as pl
+
+from .._common.errors import PanelError
+from .._core.blocks.block import Blocks
+from .._panel.clocks import clock_columns
+from .._panel.values.columns import by_name
+from .._panel.values.ids import Ids
+from .._panel.values.keys import Keys
+from .._results.batch import Batch
+from .._results.effects import Splits
+from .bucketing import Bucket
+from .runner import Runner
+from .source import scan_files
+from .stored import OnDisk
+from .tasks import Plan, stored_names
+from .workspace import ROW_GROUP
+
+
+class _Part(NamedTuple):
+    bucket: Bucket
+    n_rows: int
+    clocks: Path
+    grid: Path | None  # (N, T) each cell's row in the bucket; None if all its rows are blank
+
+
+def split_on_disk(plan: Plan, runner: Runner, buckets: list[Bucket], keys: Keys) -> Splits:
+    parts = runner.total(partial(_prepare, plan, keys), buckets, "Splitting")
+    _check_order(keys, max(parts, key=lambda part: part.n_rows))
+    values = plan.space.attempt()
+    with plan.space.writing():
+        _keyed(keys, _rows(parts, keys)).sink_parquet(values, row_group_size=ROW_GROUP)
+    distinct = scan_files([values]).unique().collect(engine="streaming")
+    table = Ids.of(distinct, keys.splits).table
+    offsets = np.cumsum([0, *(part.n_rows for part in parts)]).tolist()
+    ranges = [pair for pair in zip(offsets, parts, strict=False) if pair[1].grid]
+    labels = runner.total(partial(_label, plan, keys, values, table), ranges, "Splitting")
+
+    def attach(blocks: Blocks) -> Blocks:
+        stored = cast("OnDisk", blocks)
+        return replace(stored, splits=dict(zip(stored.paths, labels, strict=True)))
+
+    return Splits(table, attach)
+
+
+def _prepare(plan: Plan, keys: Keys, bucket: Bucket) -> list[_Part]:
+    frame, grid = bucket.read(stored_names(plan.reading.columns)), None
+    panels = [panel for _, panel in plan.panels(frame, Batch(strict=True))]
+    clocks = clock_columns(keys.clocks, frame.height, panels, plan.reading.calendar.labels)
+    with plan.space.writing():
+        pl.DataFrame(clocks).write_parquet(path := plan.space.attempt())
+        for panel in panels:
+            grid = plan.space.attempt().with_suffix(".npy")
+            np.save(grid, panel.spread(np.arange(frame.height, dtype=np.int32)))
+    return [_Part(bucket, frame.height, path, grid)]
+
+
+def _rows(parts: list[_Part], keys: Keys) -> pl.LazyFrame:
+    rows = scan_files([file for part in parts for file in part.bucket.files])
+    if not keys.clocks:
+        return rows
+    return pl.concat([rows, scan_files([p.clocks for p in parts])], how="horizontal", strict=True)
+
+
+def _keyed(keys: Keys, rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Units were evaluated before the rows were dealt out, and are stored."""
+    stored = rows.collect_schema()
+    return rows.with_columns(
+        by_name(s.stored, stored).alias(s.key) if s.plain or s.role == "unit" else s.expr
+        for s in keys.splits
+    ).select(source.key for source in keys.splits)
+
+
+def _check_order(keys: Keys, part: _Part) -> None:
+    """Buckets do not keep the input's order, so nothing may depend on it."""
+    expressions = [s for s in keys.splits if not s.plain and s.role == "by"]
+    rows = _rows([part], keys).collect() if expressions else pl.DataFrame()
+    order = np.random.default_rng(0).permutation(rows.height)
+    for source in expressions:
+        first, second = (x.with_columns(source.expr)[source.key] for x in (rows, rows[order]))
+        if not first[order].equals(second):
+            raise PanelError(
+                f"{source} depends on the order of the rows, which a partitioned fit does not "
+                "keep. Add it to the frame as a column before fitting."
+            )
+
+
+def _label(
+    plan: Plan, keys: Keys, values: Path, table: pl.DataFrame, where: tuple[int, _Part]
+) -> list[Path]:
+    offset, part = where
+    ids = Ids.of(scan_files([values]).slice(offset, part.n_rows).collect(), keys.splits)
+    path = plan.space.attempt().with_suffix(".npy")
+    with plan.space.writing():
+        np.save(path, ids.among(table).codes[np.load(str(part.grid))])
+    return [path]

@@ -1,0 +1,52 @@
+"""Many panels from one frame: what each has to say, and which of them failed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from .._common.errors import Offenders, PanelError, cause_of, counted
+from .._panel.groups import Group
+
+
+@dataclass
+class Batch:
+    strict: bool
+    notes: dict[Group, dict[str, str]] = field(default_factory=dict)  # by cause
+    failures: dict[Group, tuple[str, str]] = field(default_factory=dict)  # a cause and a message
+
+    @contextmanager
+    def attempt(self, group: Group, remark: str = "") -> Iterator[None]:
+        try:
+            yield
+        except PanelError as error:
+            if self.strict:
+                raise PanelError(in_group(group, f"{error}{remark}")) from None
+            self.failures[group] = cause_of(error), f"{error}{remark}"
+            self.notes.pop(group, None)
+
+    def messages(self) -> list[str]:
+        """One for each cause, however many groups it arose in, and one for all failures."""
+        causes: dict[str, list[tuple[Group, str]]] = {}
+        for group, found in self.notes.items():
+            for cause, message in found.items():
+                causes.setdefault(cause, []).append((group, message))
+        merged = []
+        for (group, message), *others in causes.values():
+            rest = Offenders.of("other group", len(others), (other.name for other, _ in others))
+            merged.append(in_group(group, message) + (f" Likewise in {rest}." if others else ""))
+        return [*merged, self._failed()] if self.failures else merged
+
+    def _failed(self) -> str:
+        causes: dict[str, list[str]] = {}
+        for group, (cause, _) in self.failures.items():
+            causes.setdefault(cause, []).append(group.name)
+        counts = (f"{cause} in {Offenders.of('group', len(x), x)}" for cause, x in causes.items())
+        return (
+            f"{counted(len(self.failures), 'group')} of {len(self.failures | self.notes):,} could "
+            f"not be estimated, and the results there are null: {'; '.join(counts)}. The `error` "
+            "column of `effects(..., strict=False)` gives each one's reason and cure."
+        )
+
+
+def in_group(group: Group, message: str) -> str:
+    return f"In group {group.name}: {message}" if group.key else message

@@ -1,0 +1,108 @@
+"""One table for all the groups of a frame, gathered as arrays and built once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from .._common.errors import Caller, failure
+from .._common.options import Options, Request
+from .._common.schema import STATISTICS
+from .._core.blocks.arrays import Floats
+from .._core.blocks.threads import serial_blas
+from .._panel.clocks import clock_columns
+from .._panel.groups import Group, groups
+from .._panel.panel import Panel
+from .._panel.reading import Reading
+from .._panel.values.columns import Columns, evaluate
+from .._panel.values.ids import Ids
+from .._panel.values.keys import Keys
+from .batch import Batch
+from .effects import along_axis, key_columns, laid_in, with_blocks
+from .study import Study, read
+from .tables import Table, statistics
+
+# A group's rows as (fields, rows), with NaN for null; and its warnings by cause.
+Found = tuple[Floats, dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Grouped:
+    data: pl.DataFrame  # the sources, under their keys
+    reading: Reading
+    options: Options
+    caller: Caller
+    batch: Batch
+    first_rows: dict[Group, int]
+    panels: dict[Group, Panel]
+
+    @staticmethod
+    def of(data: pl.DataFrame, columns: Columns, options: Options, caller: Caller) -> "Grouped":
+        rows, reading = read(data, columns, options, caller)
+        batch, first_rows, panels = Batch(options.strict), {}, {}
+        for group, members in groups(data, rows, columns.over):
+            first_rows[group] = (
+                int(members.index[0]) if columns.over and members.index is not None else 0
+            )
+            with batch.attempt(group):
+                panels[group] = Panel.of(members, reading, options)
+        return Grouped(data, reading, options, caller, batch, first_rows, panels)
+
+    def table(
+        self,
+        work: Callable[[Study], Found],
+        n_fields: int,
+        build: Callable[[Floats], Sequence[pl.Series]],
+    ) -> pl.DataFrame:
+        """The groups' keys, the columns that `build` makes of their fields, and any errors."""
+        found = dict(self._each(work))
+        self.caller.warn(self.batch.messages())
+        parts = [found.get(group, np.full((n_fields, 1), np.nan)) for group in self.first_rows]
+        number = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+        rows = np.array(list(self.first_rows.values()))[number]
+        over = [self.data[s.key].gather(rows).alias(s.name) for s in self.reading.columns.over]
+        errors = [self.batch.failures.get(group, (None, None))[1] for group in self.first_rows]
+        why = [] if self.options.strict else [pl.Series("error", errors, pl.String).gather(number)]
+        return pl.DataFrame([*over, *build(np.hstack(parts)), *why])
+
+    def _each(self, work: Callable[[Study], Found]) -> Iterator[tuple[Group, Floats]]:
+        for group, panel in self.panels.items():
+            with self.batch.attempt(group):
+                study = Study.of(panel, self.reading, self.options)
+                fields, notes = work(study)
+                self.batch.notes[group] = study.notes | notes
+                yield group, fields
+
+
+def integers(name: str, values: Floats) -> pl.Series:
+    return pl.Series(name, values, nan_to_null=True).cast(pl.Int64)
+
+
+@serial_blas()
+def effects_by_group(grouped: Grouped, keys: Keys, request: Request) -> pl.DataFrame:
+    """`data` also holds the splits; or for those that refer to clocks, the columns they need."""
+    data, options, periods = grouped.data, grouped.options, grouped.reading.calendar.labels
+    ids = None
+    if keys.splits:
+        clocks = clock_columns(keys.clocks, data.height, grouped.panels.values(), periods)
+        late = evaluate(data.hstack(clocks), keys.late).get_columns()
+        ids = Ids.of(data.hstack(late), keys.splits)
+    labels = pl.DataFrame() if ids is None else ids.table
+
+    def work(study: Study) -> Found:
+        panel, blocks = study.panel, study.estimate.blocks
+        blocks = blocks if ids is None else laid_in(blocks, "split", panel.spread(ids.codes))
+        cells = with_blocks(study.estimate, blocks)
+        table = Table.of(cells, request, options.level, max(labels.height, 1))
+        if not len(table.split) and not options.strict:
+            raise failure("no cell to count", "No treated cell with an outcome is in this table.")
+        place = along_axis(keys, table.position, panel.present, options)
+        rank = np.full(len(place), study.estimate.rank)
+        return np.vstack([place, table.split, rank, table.values]), table.notes
+
+    def build(fields: Floats) -> list[pl.Series]:
+        place, split, rank = (integers("rank", x) for x in fields[:3])
+        return [*key_columns(keys, place, periods, labels, split), *statistics(fields[3:]), rank]
+
+    return grouped.table(work, 3 + len(STATISTICS), build)

@@ -1,0 +1,119 @@
+"""The smallest effect that a planned test would find, from rehearsals of it on the history."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from .._common.errors import counted, failure
+from .._common.options import Request
+from .._core.blocks.arrays import Floats, ratio
+from .._core.blocks.block import Block
+from .._core.blocks.threads import serial_blas
+from .._core.covariates.terms import TooManyCategoriesError
+from .._core.estimate import UnfittableError
+from .._core.inference.critical import critical_value
+from .._core.inference.scales import has_lift
+from .checks import check_pretended_weights
+from .estimation import run_estimator
+from .grouped import Found, Grouped, integers
+from .study import Study
+from .tables import Table
+
+_REHEARSALS = 6
+_TRUST = 4  # how many rehearsals' errors the standard error is worth
+
+
+class Rehearsal(NamedTuple):
+    error: float  # the effect found, where there is none
+    se: float
+    freedom: float
+    level: float  # the mean counterfactual; NaN if a share of it means nothing
+
+
+@serial_blas()
+def power_by_group(grouped: Grouped, lengths: Sequence[int], power: float) -> pl.DataFrame:
+    def build(fields: Floats) -> list[pl.Series]:
+        figures = zip(("se", "mde", "mde_lift"), fields[1:], strict=True)
+        columns = (pl.Series(name, x, nan_to_null=True) for name, x in figures)
+        return [integers("periods", fields[0]), *columns]
+
+    return grouped.table(partial(_plan, lengths, power), 4, build)
+
+
+def _plan(lengths: Sequence[int], power: float, study: Study) -> Found:
+    fields = np.array([[n, *_detectable(study, n, power)] for n in lengths]).T
+    length, found = np.array(lengths), ~np.isnan(fields[1])
+    history, time = len(study.panel.periods), study.panel.columns.time
+
+    def short(chosen: np.ndarray) -> str:
+        tests = ", ".join(map(str, length[chosen]))
+        return (
+            f"The history is too short for periods={tests}: {time} has {counted(history, 'period')}"
+        )
+
+    cure = "Give at least twice as many periods as the test will last."
+    if not found.any():
+        raise failure("too little history", f"{short(~found)}. {cure}")
+    notes = {}
+    if not found.all():
+        notes["no power"] = f"{short(~found)}, so those rows are null. {cure}"
+    if (thin := found & (2 * length > history)).any():
+        notes["thin power"] = (
+            f"{short(thin)}. Such a test was rehearsed with less history than it lasts, so its "
+            f"figures are rough, and probably too large. {cure}"
+        )
+    if np.isnan(fields[3, found]).any():
+        notes["no lift"] = (
+            f"`mde_lift` is null, since the test units' {study.panel.columns.outcome} changes "
+            "sign or could be 0, so a share of it means nothing. Use `mde`."
+        )
+    return fields, notes
+
+
+def _detectable(study: Study, length: int, power: float) -> tuple[float, float, float]:
+    """se, mde and mde_lift. The test finds δ if δ + its error > critical × its standard error."""
+    if not (rehearsals := list(_rehearsals(study, length))):
+        return np.nan, np.nan, np.nan
+    error, se, freedom, level = np.array(rehearsals).T
+    recency = 1 / np.arange(1, len(se) + 1)
+    reported = np.sqrt(np.average(se**2, weights=recency))
+    # These units may be harder or easier to forecast than their standard error says. Rehearsals
+    # overlap by half, unless they last one period.
+    worth = len(se) if length == 1 else (len(se) + 1) / 2
+    actual = reported * np.sqrt(
+        (_TRUST + worth * np.mean(ratio(error, se) ** 2)) / (_TRUST + worth)
+    )
+    critical, beyond = (
+        critical_value(x, freedom[:1])[0] for x in (study.options.level, 2 * power - 1)
+    )
+    mde = critical * reported + beyond * actual
+    return actual, mde, mde / abs(level[0])
+
+
+def _rehearsals(study: Study, length: int) -> Iterator[Rehearsal]:
+    """From the latest back, as long as half the history, and the test's length, come before."""
+    n_periods, step = len(study.panel.periods), (length + 1) // 2
+    latest = n_periods - length
+    earliest = min(latest, max(n_periods // 2, length))
+    for start in range(latest, max(earliest, 1) - 1, -step)[:_REHEARSALS]:
+        blocks = study.panel.blocks.transform(partial(_rehearse, start, length))
+        try:
+            estimate = run_estimator(blocks, study.estimate.contents, study.options)
+        except (UnfittableError, TooManyCategoriesError):
+            continue
+        check_pretended_weights(estimate, study.panel.columns)
+        table = Table.of(estimate.cells, Request("overall", "weighted_mean"), study.options.level)
+        if len(table.split) and (sums := table.sums).weight[0]:
+            _, effect, se, _, upper, _ = table.values[:, 0]
+            usable = has_lift(sums, (upper - effect) * sums.weight)[0]
+            level = sums.base[0] / sums.weight[0] if usable else np.nan
+            yield Rehearsal(effect, se, sums.freedom[0], level)
+
+
+def _rehearse(start: int, length: int, block: Block) -> Block:
+    planned = block.start < len(block.outcome)
+    starts = np.where(planned, start, start + length) * (block.start > 0)
+    return block.until(start + length).restarted(starts)
