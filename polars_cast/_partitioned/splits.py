@@ -25,18 +25,17 @@ from .workspace import ROW_GROUP
 
 
 class _Part(NamedTuple):
-    bucket: Bucket
+    files: list[Path]  # a bucket's rows, with any clocks that the keys refer to
     n_rows: int
-    clocks: Path
     grid: Path | None  # (N, T) each cell's row in the bucket; None if all its rows are blank
 
 
 def split_on_disk(plan: Plan, runner: Runner, buckets: list[Bucket], keys: Keys) -> Splits:
     parts = runner.total(partial(_prepare, plan, keys), buckets, "Splitting")
     _check_order(keys, max(parts, key=lambda part: part.n_rows))
-    values = plan.space.attempt()
+    rows, values = scan_files([file for part in parts for file in part.files]), plan.space.attempt()
     with plan.space.writing():
-        _keyed(keys, _rows(parts, keys)).sink_parquet(values, row_group_size=ROW_GROUP)
+        _keyed(keys, rows).sink_parquet(values, row_group_size=ROW_GROUP)
     distinct = scan_files([values]).unique().collect(engine="streaming")
     table = Ids.of(distinct, keys.splits).table
     offsets = np.cumsum([0, *(part.n_rows for part in parts)]).tolist()
@@ -51,22 +50,18 @@ def split_on_disk(plan: Plan, runner: Runner, buckets: list[Bucket], keys: Keys)
 
 
 def _prepare(plan: Plan, keys: Keys, bucket: Bucket) -> list[_Part]:
-    frame, grid = bucket.read(stored_names(plan.reading.columns)), None
+    frame = bucket.read(None if keys.clocks else stored_names(plan.reading.columns))
     panels = [panel for _, panel in plan.panels(frame, Batch(strict=True))]
-    clocks = clock_columns(keys.clocks, frame.height, panels, plan.reading.calendar.labels)
+    files, grid = bucket.files, None
     with plan.space.writing():
-        pl.DataFrame(clocks).write_parquet(path := plan.space.attempt())
+        if keys.clocks:
+            clocks = clock_columns(keys.clocks, frame.height, panels, plan.reading.calendar.labels)
+            files = [plan.space.attempt()]
+            frame.hstack(clocks).write_parquet(files[0], compression="lz4")
         for panel in panels:
             grid = plan.space.attempt().with_suffix(".npy")
             np.save(grid, panel.spread(np.arange(frame.height, dtype=np.int32)))
-    return [_Part(bucket, frame.height, path, grid)]
-
-
-def _rows(parts: list[_Part], keys: Keys) -> pl.LazyFrame:
-    rows = scan_files([file for part in parts for file in part.bucket.files])
-    if not keys.clocks:
-        return rows
-    return pl.concat([rows, scan_files([p.clocks for p in parts])], how="horizontal", strict=True)
+    return [_Part(files, frame.height, grid)]
 
 
 def _keyed(keys: Keys, rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -81,7 +76,7 @@ def _keyed(keys: Keys, rows: pl.LazyFrame) -> pl.LazyFrame:
 def _check_order(keys: Keys, part: _Part) -> None:
     """Buckets do not keep the input's order, so nothing may depend on it."""
     expressions = [s for s in keys.splits if not s.plain and s.role == "by"]
-    rows = _rows([part], keys).collect() if expressions else pl.DataFrame()
+    rows = scan_files(part.files).collect() if expressions else pl.DataFrame()
     order = np.random.default_rng(0).permutation(rows.height)
     for source in expressions:
         first, second = (x.with_columns(source.expr)[source.key] for x in (rows, rows[order]))

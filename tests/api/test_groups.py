@@ -13,7 +13,9 @@ EARLY = ((pl.col("event_time") + pl.col("unit") % 2) < 2).alias("early")
 
 
 def product(name, seed):
-    panel = simulate(30, 12 + seed, seed=seed).select(*NAMES.values(), region=unit % 2)
+    panel = (
+        simulate(30, 14, seed=seed).filter(period >= seed).select(*NAMES.values(), region=unit % 2)
+    )
     return panel.with_columns(outcome + 20, product=pl.lit(name))
 
 

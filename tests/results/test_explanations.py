@@ -84,11 +84,11 @@ def test_robustness_rows_are_real_refits(frame, estimator):
     table = fit(frame, **options).robustness()
     effects = dict(table.select("check", "effect").rows())
     control = int(table["check"][-1].removeprefix("without control "))
-    other = "cast" if estimator == "augmented" else "augmented"
+    other, rank = ("cast", 0) if estimator == "augmented" else ("augmented", 1)
     expected = {
         "as fitted": fit(frame, **options),
         "the other estimator": fit(frame, estimator=other),
-        "rank=1": fit(frame, **options, rank=1),
+        f"rank={rank}": fit(frame, **options, rank=rank),
         f"without treated unit {odd}": fit(frame.filter(unit != odd), **options),
         f"without control {control}": fit(frame.filter(unit != control), **options),
     }

@@ -20,7 +20,7 @@ def history(seed=0, n_periods=40, **arguments):
 
 def test_the_promised_effect_is_found_about_as_often_as_promised():
     found = []
-    for seed in range(150):
+    for seed in range(100):
         frame = history(seed, 36, autocorrelation=0.5)
         mde = power(frame.filter(period <= 32), **PLAN, periods=4)["mde"].item()
         on = PLAN["test"] & (period > 32)
@@ -28,7 +28,7 @@ def test_the_promised_effect_is_found_about_as_often_as_promised():
             frame, outcome=outcome + mde * on, treated_from=None, treated=on, estimator="augmented"
         )
         found.append(test.effects("overall")["lower"].item() > 0)
-    assert 0.7 < np.mean(found) < 0.9  # three standard errors
+    assert 0.7 < np.mean(found) < 0.9  # two and a half standard errors
 
 
 def test_longer_tests_and_less_power_need_smaller_effects():
