@@ -59,7 +59,7 @@ def lift(draws):
 
 
 def promise_is_kept(outcome, random):
-    """From one unit to a third of them, for up to a quarter of the periods, ending anywhere late."""
+    """One unit to a third of them, for up to a quarter of the periods, ending anywhere late."""
     n_units, n_periods = outcome.shape
     end = int(random.integers(0.7 * n_periods, n_periods + 1))
     length = int(random.integers(1, end // 4 + 1))
@@ -70,7 +70,7 @@ def promise_is_kept(outcome, random):
     test, treated = pl.col("treated_from") <= end, pl.col("period") >= pl.col("treated_from")
     for name, arguments in ESTIMATORS.items():
         mde = polars_cast.power(history, **PANEL, test=test, periods=length, **arguments)["mde"][0]
-        sign = random.choice([-1, 1])
+        sign = int(random.choice([-1, 1]))
         planted = frame.with_columns(pl.col("outcome") + sign * mde * treated)
         table = polars_cast.effects(planted, "overall", **NAMES, **arguments)
         found[name] = 100.0 * (table["p_value"][0] < 0.05 and sign * table["effect"][0] > 0)

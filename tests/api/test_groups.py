@@ -31,8 +31,8 @@ def mixed(sound):
     broken = [
         product("all at once", 3).with_columns(treated_from=pl.lit(8, pl.Int64)),
         product("also at once", 4).with_columns(treated_from=pl.lit(9, pl.Int64)),
-        product("twice", 5).with_columns(period.replace(2, 1)),
-        product("endless", 6).with_columns(outcome / (period - 3)),
+        product("twice", 5).with_columns(period.replace(9, 8)),
+        product("endless", 6).with_columns(outcome / (period - 9)),
         product("nameless", 7).with_columns(unit.replace(3, None)),
     ]
     return pl.concat([broken[0], sound, *broken[1:]])
