@@ -79,7 +79,8 @@ def _detectable(study: Study, length: int, power: float) -> tuple[float, float, 
         return np.nan, np.nan, np.nan
     error, se, freedom, level = np.array(rehearsals).T
     recency = 1 / np.arange(1, len(se) + 1)
-    reported = np.sqrt(np.average(se**2, weights=recency))
+    # Errors often grow with time, so the test is not promised a smaller one than the latest.
+    reported = max(np.sqrt(np.average(se**2, weights=recency)), se[0])
     # These units may be harder or easier to forecast than their standard error says. Rehearsals
     # overlap by half, unless they last one period.
     worth = len(se) if length == 1 else (len(se) + 1) / 2
@@ -89,7 +90,9 @@ def _detectable(study: Study, length: int, power: float) -> tuple[float, float, 
     critical, beyond = (
         critical_value(x, freedom[:1])[0] for x in (study.options.level, 2 * power - 1)
     )
-    mde = critical * reported + beyond * actual
+    # The standard error that the test will report is uncertain too.
+    wobble = ratio(se.std(ddof=1), se.mean()) if len(se) > 1 else 0.0
+    mde = critical * reported + beyond * np.hypot(actual, critical * reported * wobble)
     return actual, mde, mde / abs(level[0])
 
 
