@@ -1,7 +1,7 @@
 """Divide a frame's rows into the panels that `over` names."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,7 @@ def groups(data: pl.DataFrame, rows: Rows, over: Sequence[Source]) -> Iterator[t
     if not over:
         yield Group(), rows
         return
+    rows = replace(rows, units=rows.units.vetted())
     for group, chosen in members(data, over, rows.index):
         yield group, rows.take(chosen)
 

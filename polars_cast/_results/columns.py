@@ -78,12 +78,12 @@ def period_values(cells: TreatedCells, level: float, *, weighted: bool) -> Float
         error = np.sqrt(variances(cells, contrasts))
         margin = critical_value(level, cells.noise.freedom[contrasts.position]) * error
         total = contrasts.sums.total
-        values = np.stack([total, error, total - margin, total + margin])
+        values = np.array([total, error, total - margin, total + margin])
         return contrasts.position, contrasts.sums.n_cells, values
 
     period, n_cells, plain = totals(False)
     values = np.full((len(PERIOD_COLUMNS), len(cells.predictor.controls)), np.nan)
-    values[:, period] = np.vstack([plain / n_cells, totals(True)[2] if weighted else plain])
+    values[:, period] = np.concatenate([plain / n_cells, totals(True)[2] if weighted else plain])
     return values
 
 
@@ -155,9 +155,10 @@ def _cell_values(
         margin = critical[cells.periods, None] * error
         table = level, level - margin, level + margin, ite, error, ite - margin, ite + margin
         # Unit by unit, which is the order of most frames.
-        tables.append(np.stack([values.T for values in table]).reshape(len(table), -1))
-        rows.append(panel.grid[cells.block.unit[:, None], cells.periods].ravel())
-    row, values = np.concatenate(rows, dtype=np.intp), np.hstack(tables)
-    if (absent := row < 0).any():
-        row, values = row[~absent], values[:, ~absent]
+        row = panel.grid[cells.block.unit[:, None], cells.periods]
+        kept = (cells.estimable.T & (row >= 0)).ravel()
+        values = np.array([x.T for x in table]).reshape(len(table), -1)
+        tables.append(values if kept.all() else values.compress(kept, axis=1))
+        rows.append(row.ravel()[kept])
+    row, values = np.concatenate(rows, dtype=np.intp), np.concatenate(tables, axis=1)
     return [(row if panel.rows.index is None else panel.rows.index[row], values)]

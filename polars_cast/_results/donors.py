@@ -65,7 +65,8 @@ def fitted_values(study: Study, n_rows: int) -> Floats:
     for units, fit in estimate.blocks.total(untreated):
         matrix[units] = fit.T
     for cells in estimate.cells.total(list):
-        matrix[cells.block.unit[:, None], cells.periods] = cells.counterfactual.T
+        t, i = cells.estimable.nonzero()
+        matrix[cells.block.unit[i], cells.periods[t]] = cells.counterfactual[t, i]
     fit = matrix[panel.rows.units.codes, panel.rows.period]
     values[:, slice(None) if panel.rows.index is None else panel.rows.index] = (
         fit,
@@ -75,7 +76,7 @@ def fitted_values(study: Study, n_rows: int) -> Floats:
 
 
 def _counted_units(found: list[Cells]) -> list[int]:
-    units = (c.block.unit[_MEAN.counted(c.block, c.periods).any(0)] for c in found)
+    units = (c.block.unit[_MEAN.counted(c.block, c.periods, c.estimable).any(0)] for c in found)
     return [unit for part in units for unit in part.tolist()]
 
 
@@ -107,6 +108,7 @@ def _lent(estimate: Estimate, overall: Contrasts, detail: bool, block: Block) ->
 def _own_levels(estimate: Estimate, found: list[Cells]) -> float:
     total = 0.0
     for cells in found:
-        own = estimate.donors(cells.block).baseline[cells.cohort] + cells.counterfactual
-        total += np.sum(own - cells.forecast, where=_MEAN.counted(cells.block, cells.periods))
+        baseline = np.sum(estimate.donors(cells.block).baseline[cells.cohorts] * cells.member, 0)
+        counted = _MEAN.counted(cells.block, cells.periods, cells.estimable)
+        total += np.sum(baseline + cells.counterfactual - cells.forecast, where=counted)
     return total

@@ -110,7 +110,7 @@ def notes(
         status.name: f"{wording[status][0]} {units}. {wording[status][1]}"
         for status, units in findings.units.items()
     }
-    periods = calendar.labels[present]
+    periods = calendar.labels if len(present) == len(calendar.labels) else calendar.labels[present]
     found |= dict(cells.note(columns, periods) for cells in findings.wild if cells.count)
     if soon := calendar.dates_soon_after(present, options.anticipation):
         found["anticipation"] = (

@@ -11,7 +11,7 @@ Bools = NDArray[np.bool_]
 
 MOST_NUMBERS = 200_000_000  # in any array that is not bounded by the size of the panel
 _SLAB_ELEMENTS = 2**21
-_SINGULAR = 1e-11
+SINGULAR = 1e-11
 _SPANNED = 1e-10
 _LEVERAGE_MARGIN = 1e-8
 
@@ -42,14 +42,11 @@ def quadratic(matrices: Floats, x: Floats) -> Floats:
     return matrices.reshape(len(matrices), -1) @ outer(x)
 
 
-def invert_grams(grams: Floats, unused: Bools) -> tuple[Floats, Bools]:
-    """Invert Gram matrices (..., r, r) of rows of an orthonormal basis, and say which could be.
-
-    Components marked `unused` (..., r) are all zeros, and do not make a matrix singular.
-    """
-    values, vectors = np.linalg.eigh(grams + unused[..., None] * np.eye(grams.shape[-1]))
-    regular = values[..., 0] > _SINGULAR
-    reciprocal = regular[..., None] / np.maximum(values, _SINGULAR)
+def invert_grams(grams: Floats) -> tuple[Floats, Bools]:
+    """Invert Gram matrices (..., r, r) of rows of an orthonormal basis, and say which could be."""
+    values, vectors = np.linalg.eigh(grams)
+    regular = values[..., 0] > SINGULAR
+    reciprocal = regular[..., None] / np.maximum(values, SINGULAR)
     return (vectors * reciprocal[..., None, :]) @ vectors.mT, regular
 
 
@@ -58,6 +55,12 @@ def sweep(grams: Floats, allowed: Bools | None = None) -> tuple[Floats, Bools]:
 
     In order, a term is passed over if it is not `allowed` (r,) or (E, r), or those before span it.
     """
+    root, used = whiten(grams, allowed)
+    return root.mT @ root, used
+
+
+def whiten(grams: Floats, allowed: Bools | None = None) -> tuple[Floats, Bools]:
+    """The same inverse as Lᵀ L. L is lower triangular, so it holds that of every lower rank."""
     count, width, _ = grams.shape
     work = grams.transpose(1, 2, 0).copy()  # (r, r, E)
     least = np.where(
@@ -69,8 +72,8 @@ def sweep(grams: Floats, allowed: Bools | None = None) -> tuple[Floats, Bools]:
         pull = (work[p + 1 :, p] * reciprocal[p])[:, None]
         work[p + 1 :, p + 1 :] -= pull * work[p, p + 1 :]
         rows[p + 1 :, : p + 1] -= pull * rows[p, : p + 1]
-    scaled = np.ascontiguousarray((rows * np.sqrt(reciprocal)[:, None]).transpose(2, 0, 1))
-    return scaled.mT @ scaled, reciprocal.T > 0
+    rows *= np.sqrt(reciprocal)[:, None]
+    return np.ascontiguousarray(rows.transpose(2, 0, 1)), reciprocal.T > 0
 
 
 def complement(leverage: Floats) -> Floats:
@@ -80,7 +83,8 @@ def complement(leverage: Floats) -> Floats:
 
 def ratio(top: Floats | Ints | Bools, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
     """top / bottom, or `otherwise` where the bottom is zero."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    out = np.empty(np.broadcast(top, bottom).shape)
+    out.fill(otherwise)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
 
@@ -92,6 +96,15 @@ def sum_by(labels: Ints, values: Floats, size: int) -> Floats:
 
 def merge_sums(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
     """Keys (m,) with values (c, m), from any number of parts → the distinct keys, and sums."""
-    keys, entry = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
-    rows = np.hstack([values for _, values in parts])
-    return keys, np.array([sum_by(entry, row, len(keys)) for row in rows])
+    keys = np.concatenate([keys for keys, _ in parts])
+    order = keys.argsort(kind="stable")
+    heads = run_heads(keys := keys[order])
+    rows = np.concatenate([values for _, values in parts], axis=1, dtype=np.float64)
+    return keys[heads], np.add.reduceat(rows.take(order, axis=1), heads, axis=1)
+
+
+def run_heads(labels: Ints) -> Ints:
+    """Where each run of equal labels begins."""
+    new = np.empty(len(labels), dtype=bool)
+    new[:1], new[1:] = True, labels[1:] != labels[:-1]
+    return new.nonzero()[0]

@@ -6,6 +6,7 @@ noise, nothing of the noise would be left.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -55,7 +56,7 @@ class Sketch:
     def n_periods(self) -> int:
         return len(self.sizes) - 1
 
-    @property
+    @cached_property
     def controls(self) -> Ints:
         """(T,) units still untreated in each period."""
         return np.cumsum(self.sizes[::-1])[::-1][1:]
@@ -72,11 +73,11 @@ class Sketch:
 
     def as_block(self) -> Block:
         """The compressed rows as stand-in units, for kernels that are sums of products."""
-        parts = [compress(self.cohorts[start], 1.5) for start in sorted(self.cohorts)]
-        start = np.repeat(sorted(self.cohorts), [part.shape[1] for part in parts])
-        rows = np.zeros((self.n_traits + self.n_periods, len(start)))
+        starts, f = sorted(self.cohorts), self.n_traits
+        parts = [compress(self.cohorts[start], 1.5) for start in starts]
+        start = np.array(starts).repeat([part.shape[1] for part in parts])
+        rows, first = np.zeros((f + self.n_periods, len(start))), 0
         for part in parts:
-            first = start.searchsorted(len(part) - self.n_traits)
             rows[: len(part), first : first + part.shape[1]] = part
-        traits, outcome = np.split(rows, [self.n_traits])
-        return Block(outcome, start, np.arange(len(start)), traits=traits)
+            first += part.shape[1]
+        return Block(rows[f:], start, np.arange(len(start)), traits=rows[:f])

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Floats, ratio
 
-_DENSE_UP_TO = 64  # a short side below which LAPACK beats iterating
+DENSE_UP_TO = 64  # a short side below which LAPACK beats iterating
 _GRAM_UP_TO = 128
 _SQUARED_ROUNDING = 1e-13
 _SPARE_VECTORS = 5
@@ -23,7 +23,7 @@ def leading_svd(
     matrix make a good `guess`.
     """
     width = rank + _SPARE_VECTORS
-    if min(matrix.shape) > max(_DENSE_UP_TO, 3 * width):
+    if min(matrix.shape) > max(DENSE_UP_TO, 3 * width):
         start = np.random.default_rng(0).standard_normal((width, len(matrix)))
         if guess is not None and len(guess) == width:
             # One vector stays random, in case a leading one is orthogonal to the whole guess.

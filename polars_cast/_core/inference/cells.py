@@ -1,30 +1,39 @@
 """The counterfactual and its variance for each treated cell of a block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, quadratic
+from ..blocks.arrays import Bools, Floats, Ints, outer
 from ..blocks.block import Block, Blocks, Summary, add_up
 from ..blocks.threads import thread_map
 from ..predictor import Predictor
 from .critical import critical_value
-from .noise import Noise
+from .noise import BlockNoise, Noise
+
+_FEW_CELLS = 2**12  # cohorts are taken together up to this size, to spare Python's overhead
 
 
 class Cells(NamedTuple):
-    """The estimable treated cells of one cohort in one block."""
+    """The treated cells of k neighbouring cohorts in one block."""
 
-    cohort: int
+    cohorts: Ints  # (k,)
+    member: Bools  # (k, n)
     periods: Ints  # (P,)
-    block: Block  # the cohort's n units
-    scores: Floats  # (r, n)
-    forecast: Floats  # (P, n) of the block's outcome, which is net of covariates
+    estimable: Bools  # (P, n)
+    block: Block  # the cohorts' n units
+    scores: Floats  # (r, n) each unit's, in its own cohort
+    forecast: Floats  # (P, n) of the block's outcome, net of covariates; NaN if not estimable
     own_variance: Floats  # (P, n) without the cluster's shock
     loading: Floats  # (n,) on that
+
+    @property
+    def cohort(self) -> Ints:
+        """(n,)"""
+        return np.asarray(self.cohorts @ self.member)
 
     @property
     def counterfactual(self) -> Floats:
@@ -43,16 +52,15 @@ class Cells(NamedTuple):
         return self.block.outcome[self.periods] - self.forecast
 
     def standard_error(self, noise: Noise) -> Floats:
-        variance: Floats = quadratic(noise.middle[self.cohort, self.periods], self.scores).clip(
-            min=0
-        )
+        pairs = self.cohorts[:, None], self.periods
+        variance = np.maximum(_by_cohort(noise.middle[pairs], self.member, outer(self.scores)), 0)
         variance += self.own_variance
         if self.block.doubt is not None:
             variance += np.sum(self.doubt**2, axis=0)
         if noise.clusters is not None:
-            root = noise.clusters.root[noise.clusters.pair[self.cohort, self.periods]]
-            variance += np.outer(np.vecdot(root, root), self.loading**2)
-        return np.sqrt(variance, out=variance)
+            root = noise.clusters.root[noise.clusters.pair[pairs]]
+            variance += _by_cohort(np.vecdot(root, root), self.member, self.loading[None] ** 2)
+        return np.sqrt(np.where(self.estimable, variance, np.nan))
 
     def margin(self, noise: Noise, critical: Floats) -> Floats:
         """(P, n) half the width of each interval, given each period's critical value (T,): (6d)."""
@@ -92,15 +100,45 @@ def _treated_cells(predictor: Predictor, noise: Noise, block: Block) -> list[Cel
     block = block.take(slice(*block.start.searchsorted(predictor.starts[[0, -1]])))
     if not len(block.start):
         return []
-    errors, found = noise.of(block), []
+    errors = noise.of(block)
+    found = (_cells(predictor, errors, block, run) for run in _runs(predictor, block))
+    return [cells for cells in found if len(cells.periods)]
+
+
+def _runs(predictor: Predictor, block: Block) -> Iterator[list[tuple[int, slice]]]:
+    run: list[tuple[int, slice]] = []
+    span = predictor.horizon - int(block.start[0])
     for j, units in predictor.cohorts(block):
-        periods = np.flatnonzero(predictor.estimable[j])
-        if len(periods):
-            scores = errors.scores[j, :, units].copy()  # a view would keep all K sets alive
-            own = errors.own_variance(j, units)[periods - predictor.starts[j]]
-            forecast, loading = predictor.slope[j, periods] @ scores, errors.loading(j, units)
-            found.append(Cells(j, periods, block.take(units), scores, forecast, own, loading))
-    return found
+        if run and (units.stop - run[0][1].start) * span > _FEW_CELLS:
+            yield run
+            run = []
+        run.append((j, units))
+    yield run
+
+
+def _cells(
+    predictor: Predictor, errors: BlockNoise, block: Block, run: list[tuple[int, slice]]
+) -> Cells:
+    cohorts, units = np.array([j for j, _ in run]), slice(run[0][1].start, run[-1][1].stop)
+    block, pairs = block.take(units), predictor.estimable[cohorts]
+    member, periods = predictor.starts[cohorts, None] == block.start, pairs.any(0).nonzero()[0]
+    estimable = pairs[:, periods].T[:, member.argmax(0)]
+    scores = np.concatenate([errors.scores[j, :, part] for j, part in run], axis=1)
+    forecast = _by_cohort(predictor.slope[cohorts[:, None], periods], member, scores)
+    own, first = np.zeros((predictor.horizon - block.start[0], len(block.start))), units.start
+    for j, part in run:
+        variance = errors.own_variance(j, part)
+        own[len(own) - len(variance) :, part.start - first : part.stop - first] = variance
+    loading = np.concatenate([errors.loading(j, part) for j, part in run])
+    forecast[~estimable] = np.nan
+    own = own[periods - block.start[0]]
+    return Cells(cohorts, member, periods, estimable, block, scores, forecast, own, loading)
+
+
+def _by_cohort(matrices: Floats, member: Bools, columns: Floats) -> Floats:
+    """Each unit's column (w, n) times its own cohort's matrix (k, P, w) → (P, n)."""
+    spread = (member[:, None] * columns).reshape(-1, member.shape[1])
+    return matrices.swapaxes(0, 1).reshape(matrices.shape[1], len(spread)) @ spread
 
 
 def _count_signs(noise: Noise, critical: Floats, found: list[Cells]) -> Ints:

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..blocks.arrays import Bools, Floats, Ints, merge_sums, ratio, sum_by
+from ..blocks.arrays import Bools, Floats, Ints, merge_sums, ratio
 from ..blocks.block import Block
 from ..predictor import Predictor
 from .cells import Cells, TreatedCells
@@ -45,18 +45,21 @@ class Grouping:
             position, part = divmod(position + part, self.n_splits)
         return np.asarray(position * _SPLITS + part)
 
-    def counted(self, block: Block, periods: Ints) -> Bools:
+    def counted(self, block: Block, periods: Ints, estimable: Bools | bool = True) -> Bools:
         """(P, n) the cells that are in some group."""
-        counted: Bools = ~np.isnan(block.outcome[periods])
+        counted: Bools = ~np.isnan(block.outcome[periods]) & estimable
         if self.axis != "any" and block.since_exit is not None:
             counted &= block.off(periods) == (self.axis == "exit_time")
         return counted
 
-    def coefficients(self, block: Block, periods: Ints) -> Floats:
+    def coefficients(self, block: Block, periods: Ints, estimable: Bools | bool = True) -> Floats:
         """c (P, n): 0 for a cell that is not counted."""
-        weight = block.weight[periods] if self.weighted and block.weight is not None else 1.0
+        counted = self.counted(block, periods, estimable)
+        if not self.weighted or block.weight is None:
+            return counted.astype(np.float64)
         # Only a cell that a check pretends is treated can lack a weight.
-        return np.where(self.counted(block, periods) & ~np.isnan(weight), weight, 0.0)
+        weight = block.weight[periods]
+        return np.where(counted & ~np.isnan(weight), weight, 0.0)
 
 
 class Sums(NamedTuple):
@@ -107,10 +110,10 @@ class Contrasts:
         part, cell = np.divmod(keys, n_periods * count)
         period, cohort = np.divmod(cell, count)
         label = grouping.label(predictor.starts[cohort], period, part)
-        labels, group = np.unique(label, return_inverse=True)
-        sums = np.array([sum_by(group, row, len(labels)) for row in rows[:-width]])
+        labels, sums = merge_sums([(label, rows[:-width])])
+        group = labels.searchsorted(label)
         vectors = np.einsum("epq,qe->ep", predictor.inverse[cohort, period], rows[-width:])
-        order = np.argsort(group, kind="stable")
+        order = group.argsort(kind="stable")
         loads = Loads(group[order], period[order], cohort[order], vectors[order])
         position, split = np.divmod(labels, _SPLITS)
         return Contrasts(grouping, position, split, Sums(*sums[:fixed]), sums[fixed:].T, loads)
@@ -118,9 +121,11 @@ class Contrasts:
     def __len__(self) -> int:
         return len(self.position)
 
-    def locate(self, block: Block, periods: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    def locate(
+        self, block: Block, periods: Ints, estimable: Bools | bool = True
+    ) -> tuple[Ints, Ints, Ints, Floats]:
         """The group, period, unit and c of each of these cells that has c ≠ 0."""
-        c = self.grouping.coefficients(block, periods)
+        c = self.grouping.coefficients(block, periods, estimable)
         row, unit = np.nonzero(c)
         period = periods[row]
         parts = self.grouping.parts(block, periods)
@@ -138,17 +143,22 @@ def _tally(
     tallies: list[tuple[Ints, Floats]] = []
     for cells in found:
         block, periods = cells.block, cells.periods
-        c, counted = grouping.coefficients(block, periods), grouping.counted(block, periods)
+        c = grouping.coefficients(block, periods, cells.estimable)
+        counted = grouping.counted(block, periods, cells.estimable)
         size, effect = np.abs(c), np.where(counted, cells.effect, 0.0)
         base = np.where(counted, c * cells.counterfactual, 0.0)
         terms = [c != 0, c, size, c * effect, base, np.abs(base), c**2 * cells.own_variance]
         terms += [size / freedom[periods, None], *(c * cells.doubt)]
-        keys = periods * count + cells.cohort
         if (parts := grouping.parts(block, periods)) is None:
-            sums, kept = [term.sum(1) for term in terms], counted.any(1)
-            tallies.append((keys[kept], np.vstack([sums, cells.scores @ c.T])[:, kept]))
+            keys, member = periods[:, None] * count + cells.cohorts, cells.member.T.astype(float)
+            loads = c @ (cells.scores[..., None] * member)  # (r, P, k)
+            sums, kept = (
+                np.concatenate([[term @ member for term in terms], loads]),
+                counted @ member > 0,
+            )
+            tallies.append((keys[kept], sums[:, kept]))
         else:
-            keys = parts * (n_periods * count) + keys[:, None]
+            keys = (parts * n_periods + periods[:, None]) * count + cells.cohort
             stacked = np.concatenate([terms, c * cells.scores[:, None]])
             tallies.append(merge_sums([(keys[counted], stacked[:, counted])]))
     return tallies

@@ -49,6 +49,8 @@ def joint_p_value(effect: Floats, covariance: Floats, freedom: float) -> float:
 
 
 def _quantile(tail: float, freedom: Floats) -> Floats:
+    if np.isinf(freedom).all():
+        return np.full(freedom.shape, -special.ndtri(tail))
     distinct, index = np.unique(freedom, return_inverse=True)
     student = special.stdtrit(np.where(np.isinf(distinct), 1.0, distinct), tail)
     return -np.where(np.isinf(distinct), special.ndtri(tail), student)[index]

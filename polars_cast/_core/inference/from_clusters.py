@@ -71,8 +71,8 @@ def _exposures(
 ) -> list[tuple[Ints, Floats]]:
     parts: list[tuple[Ints, Floats]] = [(np.arange(0), np.zeros((1, 0)))]
     for cells in found:
-        group, period, unit, c = contrasts.locate(cells.block, cells.periods)
+        group, period, unit, c = contrasts.locate(cells.block, cells.periods, cells.estimable)
         row = cells.block.cluster_labels[unit].astype(np.int64) * len(contrasts) + group
-        keys = row * len(errors.root) + errors.pair[cells.cohort, period]
+        keys = row * len(errors.root) + errors.pair[cells.cohort[unit], period]
         parts.append((keys, (c * cells.loading[unit])[None]))
     return [merge_sums(parts)]

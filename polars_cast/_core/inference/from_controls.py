@@ -5,12 +5,13 @@ few contrasts applies each to each control. One with many sums the controls' out
 so the cost never grows as groups × cells.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..blocks.arrays import Floats, Ints, slabs
+from ..blocks.arrays import Floats, Ints, run_heads, slabs
 from .contrasts import Contrasts
 
 # How many dense multiplications cost as much as a sparse one.
@@ -40,7 +41,7 @@ class Family(NamedTuple):
             products = scores * errors
             return products @ products.T
         terms = self.influence(scores, errors)
-        squares: Floats = np.einsum("gk,gk->g", terms, terms)
+        squares: Floats = np.vecdot(terms, terms)
         return squares
 
     def variance(self, summary: Floats) -> Floats:
@@ -55,16 +56,17 @@ def families(contrasts: Contrasts, n_cohorts: int, *, pooled: bool) -> list[Fami
     loads = contrasts.loads
     rank = loads.vector.shape[1]
     label = contrasts.position[loads.group] if pooled else loads.period
-    order = np.argsort(label, kind="stable")
+    order = label.argsort(kind="stable")
     cell, found = loads.period * n_cohorts + loads.cohort, []
-    for entries in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
+    for low, high in pairwise([*run_heads(label[order]).tolist(), len(order)]):
+        entries = order[low:high]
         group, vectors = loads.group[entries], loads.vector[entries]
         if group[0] == group[-1]:  # one contrast, as in most tables, needs no sparse matrix
             cohorts, periods = loads.cohort[entries], loads.period[entries]
             found.append(Family(cohorts, periods, group[:1], vectors.reshape(1, -1)))
             continue
         cells, column = np.unique(cell[entries], return_inverse=True)
-        edges = np.flatnonzero(np.concatenate([[True], group[1:] != group[:-1], [True]]))
+        edges = np.append(run_heads(group), len(group))
         matrix = csr_array(
             (vectors.ravel(), (column[:, None] * rank + np.arange(rank)).ravel(), edges * rank),
             shape=(len(edges) - 1, len(cells) * rank),

@@ -43,7 +43,7 @@ def _own_shares(overall: Contrasts, found: list[Cells]) -> list[Influence]:
 
     def shares() -> Iterator[Influence]:
         for cells in found:
-            c = overall.grouping.coefficients(cells.block, cells.periods)
+            c = overall.grouping.coefficients(cells.block, cells.periods, cells.estimable)
             excess = np.nansum(c * (cells.effect - total / weight), axis=0)
             others = np.maximum(weight - c.sum(0), 1e-9 * weight)
             # A sole treated unit has no excess, and is still the one that matters.

@@ -16,6 +16,7 @@ from .columns import Source
 class Ids(NamedTuple):
     table: pl.DataFrame  # the distinct ids, sorted, under the user's column names
     codes: Ints  # one for each row
+    distinct: bool = False  # known to hold no id in two spellings
 
     @staticmethod
     def of(data: pl.DataFrame, sources: Sequence[Source]) -> "Ids":
@@ -40,7 +41,20 @@ class Ids(NamedTuple):
 
     def take(self, rows: Ints) -> "Ids":
         present, codes = renumber(self.codes[rows], self.table.height)
-        return Ids(self.table[present], codes)
+        table = self.table if len(present) == self.table.height else self.table[present]
+        return Ids(table, codes, self.distinct)
+
+    def vetted(self) -> "Ids":
+        """One look at all the ids spares each group its own."""
+        return self._replace(distinct=self._folded_twins() is None)
+
+    def _folded_twins(self) -> pl.DataFrame | None:
+        if self.distinct or not any(map(is_text, self.table)):
+            return None
+        plain = self.table.select(
+            folded(pl.nth(i), dtype) for i, dtype in enumerate(self.table.dtypes)
+        )
+        return plain if plain.n_unique() < plain.height else None
 
     def among(self, table: pl.DataFrame) -> "Ids":
         """The same rows, numbered by a sorted `table` that holds all these ids and maybe more."""
@@ -61,12 +75,7 @@ class Ids(NamedTuple):
 
     def check_spelling(self, sources: Sequence[Source]) -> None:
         """Refuse ids that are probably one id typed in two ways."""
-        if not any(map(is_text, self.table)):
-            return
-        plain = self.table.select(
-            folded(pl.nth(i), dtype) for i, dtype in enumerate(self.table.dtypes)
-        )
-        if plain.n_unique() == plain.height:
+        if (plain := self._folded_twins()) is None:
             return
         twins = np.flatnonzero(plain.is_duplicated().to_numpy())
         first = plain.row(int(twins[0]))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -27,15 +26,10 @@ class Imputation(Predictor):
         fit = np.where(seen.observed, rows.outcome, 0.0) - seen.residual  # (T, m) F^b
         cross = (seen.scores.reshape(count * rank, -1) @ fit.T).reshape(count, rank, n_periods)
 
-        unit_edges = [*rows.start.searchsorted(starts), len(rows.start)]
-        unit_grams = _range_grams(seen.scores, unit_edges)[::-1].cumsum(0)[::-1]  # [b, a]
-        period_grams = _range_grams(factors.basis, [0, *starts]).cumsum(0)  # [a, b]
-        a, b = np.triu_indices(count, 1)
+        (a, b), grams = factors.pairs, factors.grams(rows, seen.scores)[1]
         inverses = np.zeros((2, count, count, rank, rank))
         regular = np.zeros((2, count, count), dtype=bool)
-        inverses[:, a, b], regular[:, a, b] = invert_grams(
-            np.stack([unit_grams[b, a], period_grams[a, b]]), factors.unused[np.stack([a, b])]
-        )
+        inverses[:, a, b], regular[:, a, b] = invert_grams(grams)
 
         estimable = (regular[0] & regular[1])[:, upper] & (np.arange(n_periods) < factors.horizon)
         inverse = inverses[0][:, upper]
@@ -48,7 +42,8 @@ class Imputation(Predictor):
     def without_filled_controls(self, blocks: Blocks) -> "Imputation":
         """Take the weights P over observed controls: a filled cell brings no information."""
         grams, controls, linked = blocks.total(partial(_observed_grams, self))
-        inverse, regular = invert_grams(grams, self.factors.unused[:, None])
+        unused = self.factors.unused[:, None, None] * np.eye(self.factors.rank)
+        inverse, regular = invert_grams(grams + unused)
         estimable = self.estimable & regular & (linked > self.factors.rank)
         return replace(self, controls=controls, estimable=estimable, inverse=inverse)
 
@@ -77,11 +72,6 @@ class Imputation(Predictor):
         complete = np.trace(directions)
         factor = ratio((inverses * directions).sum((1, 2)), complete, otherwise=1.0)
         return np.where(observed.all(0), 1.0, factor), float(complete)
-
-
-def _range_grams(x: Floats, edges: list[int]) -> Floats:
-    """x xᵀ over each range of columns: (K, r, m) → (ranges, K, r, r)."""
-    return np.stack([x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)])
 
 
 def _observed_grams(model: Imputation, block: Block) -> tuple[Floats, Ints, Floats]:

@@ -15,7 +15,7 @@ from ...inference.noise import ClusterErrors, Sources
 from ...predictor import control_sums
 from .imputation import Imputation
 
-_MOST_WEIGHTS = 2**19  # entries of W to write out at once
+_MOST_WEIGHTS = 2**20  # terms of W to write out at once
 
 
 class PaperNoise:
@@ -53,11 +53,11 @@ class _Errors:
         """Σ_s (W[s, t] E^a[i, s])², where W[s, t] = V^b[s] · carry[t]."""
         residuals, carry, upper, _ = self.own_sources(j, units)
         bases, squares = self._model.factors.basis[j + 1 :, :, : len(residuals)], residuals**2
+        if carry.size * len(squares) <= _MOST_WEIGHTS:
+            return np.asarray((carry[:, None] @ bases[upper])[:, 0] ** 2 @ squares)
+        # W is periods × periods, so a long panel sums r² moments of each unit's past instead.
         edges = upper.searchsorted(np.arange(len(bases) + 1)).tolist()
         spans = [(carry[slice(*edge)], v) for edge, v in zip(pairwise(edges), bases, strict=True)]
-        if len(carry) * len(squares) <= _MOST_WEIGHTS:
-            return np.asarray(np.vstack([rows @ v for rows, v in spans]) ** 2 @ squares)
-        # W is periods × periods, so a long panel sums r² moments of each unit's past instead.
         return np.vstack([outer(rows.T).T @ (outer(v) @ squares) for rows, v in spans]).clip(min=0)
 
     def own_sources(self, j: int, units: slice) -> Sources:

@@ -21,7 +21,7 @@ from .imputation import Imputation
 from .intervals import PaperNoise
 from .likeness import treated_are_unlike
 from .quality import cohort_quality
-from .rank import CELLS_TO_SPARE, HIGHEST_RANK, choose_rank, passed_over
+from .rank import CELLS_TO_SPARE, HIGHEST_RANK, Choice, choose_rank, passed_over
 from .sizes import ResidualSizes
 from .subspaces import Factors
 from .weighting import weighted_errors_are_off
@@ -37,13 +37,14 @@ class Cast(Estimate):
     @classmethod
     def of(cls, blocks: Blocks, contents: Contents, rank: int | None, inference: str) -> Self:
         adjustment, blocks = adjust(blocks, contents, rank, free=False)
-        errors, gaps = None, contents.gaps
+        errors, factors, gaps = None, None, contents.gaps
         if rank is None:
-            rank, errors, (blocks, sketch, filler) = _search(blocks, gaps)
+            (rank, errors, factors), (blocks, sketch, filler) = _search(blocks, gaps)
         else:
             blocks, sketch, filler = _complete(blocks, rank, gaps)
         # FourBlockEst, Algorithm 1. Steps 1 and 2: estimate the subspaces, and denoise.
-        factors = Factors.of(rows := sketch.as_block(), _rectangles(sketch, rank), rank)
+        rows, starts = sketch.as_block(), _rectangles(sketch, rank)
+        factors = factors or Factors.of(rows, starts, rank)
         # Step 3: impute the treated block.
         model = Imputation.of(factors, rows, sketch.controls)
         if gaps:
@@ -100,7 +101,7 @@ class Cast(Estimate):
         rows, periods = self.sketch.as_block(), self.sketch.largest_rectangle()
         values = np.linalg.svdvals(rows.outcome[:periods, rows.start >= periods])
         errors = self.forecast_errors
-        return values, choose_rank(self.sketch)[1] if errors is None else errors
+        return values, choose_rank(self.sketch).errors if errors is None else errors
 
     def doubts(self) -> Doubts:
         errors, model, robust = self.forecast_errors, self.predictor, self.inference == "robust"
@@ -130,23 +131,23 @@ def _complete(blocks: Blocks, rank: int, gaps: bool) -> _Completed:
     return filled, sketch, filler
 
 
-def _search(blocks: Blocks, gaps: bool) -> tuple[int, Floats, _Completed]:
+def _search(blocks: Blocks, gaps: bool) -> tuple[Choice, _Completed]:
     """Filling needs a rank, and choosing one needs a full panel.
 
     Filled cells flatter a rank that is too high, so take the lowest whose fill asks for no more.
     """
     if not gaps:
         completed = _complete(blocks, 1, gaps)
-        return *choose_rank(completed[1]), completed
+        return choose_rank(completed[1]), completed
     lost = blocks.total(cells_by_history)[2:].cumsum()  # at rank 2, 3, …
     affordable = 1 + int(np.count_nonzero(lost <= CELLS_TO_SPARE * lost.max(initial=0)))
     ceiling = min(HIGHEST_RANK, affordable)
     for rank in range(1, ceiling + 1):
         completed = _complete(blocks, rank, gaps)
-        wanted, errors = choose_rank(completed[1], ceiling)
+        wanted, errors, _ = choose_rank(completed[1], ceiling)
         if wanted <= rank:
             break
-    return rank, errors, completed
+    return Choice(rank, errors, None), completed
 
 
 def _rectangles(sketch: Sketch, rank: int) -> Ints:

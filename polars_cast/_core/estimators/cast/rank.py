@@ -1,13 +1,15 @@
 """Choose the rank that best forecasts the controls where the treated cells lie."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...blocks.arrays import Floats, Ints
 from ...blocks.block import Block
 from ...blocks.sketch import Sketch
-from .imputation import Imputation
+from ...blocks.svd import DENSE_UP_TO
+from .forecasts import forecast_errors
 from .subspaces import Factors
 
 CELLS_TO_SPARE = 0.03  # share of treated cells that a higher rank may leave unestimated
@@ -23,20 +25,29 @@ _MOST_RECTANGLES = 32
 HIGHEST_RANK = 64
 
 
+class Choice(NamedTuple):
+    rank: int
+    errors: Floats  # the mean squared forecast error at each rank tried, from 1 up
+    factors: Factors | None  # at that rank, if the search has found them exactly
+
+
 def choose_rank(
     sketch: Sketch, ceiling: int = HIGHEST_RANK, spare: float = CELLS_TO_SPARE
-) -> tuple[int, Floats]:
-    """The rank, and the mean squared forecast error at each rank tried, from 1 up."""
+) -> Choice:
     ceiling, highest = min(ceiling, _highest_rank(sketch, spare)), _FIRST_SEARCH
     controls = sketch.controls
     treated = controls[0] - controls
     typical = max(1, controls @ treated / max(treated.sum(), 1))
     tolerance = 1 + max(_CLOSE_ENOUGH, _CHANCE / typical)
     while True:
-        errors, floor = _forecast_errors(sketch, min(highest, ceiling), spare)
+        rows, factors, exact = _trial(sketch, min(highest, ceiling))
+        members = controls[factors.starts - 1]
+        errors = forecast_errors(factors, rows, members, spare)
+        floor = _ROUNDING * factors.singular[0, 0] ** 2 / (factors.starts[0] * members[0])
         rank = int(np.argmax(errors <= tolerance * errors.min() + floor)) + 1
         if rank < highest - 1 or highest >= ceiling:
-            return rank, errors
+            exact &= len(factors.starts) == len(sketch.rectangles(periods=rank, units=rank))
+            return Choice(rank, errors, factors.truncated(rank) if exact else None)
         highest *= 2
 
 
@@ -44,7 +55,7 @@ def passed_over(sketch: Sketch, rank: int, n_tried: int) -> tuple[int, float] | 
     """A far better rank that would have cost too many cells, and the ratio of its error to ours."""
     if rank < n_tried or _highest_rank(sketch, _MOST_TO_SPARE) <= rank:
         return None
-    better, errors = choose_rank(sketch, spare=_MOST_TO_SPARE)
+    better, errors, _ = choose_rank(sketch, spare=_MOST_TO_SPARE)
     if better <= rank or errors[better - 1] > _FAR_BETTER**2 * errors[rank - 1]:
         return None
     return better, float(np.sqrt(errors[better - 1] / errors[rank - 1]))
@@ -60,44 +71,15 @@ def _highest_rank(sketch: Sketch, spare: float) -> int:
     return max(1, int(min(affordable, lost.searchsorted(lost[-1] / 2) // 2)))
 
 
-def _forecast_errors(sketch: Sketch, highest: int, spare: float) -> tuple[Floats, float]:
-    """Mean over treated cells of RSS(e[·, t]) / (n_C − r) · (1 + leverage of the treated unit)."""
-    starts = sketch.rectangles(periods=highest, units=highest)
-    controls, rows = sketch.controls, sketch.as_block()
+def _trial(sketch: Sketch, rank: int) -> tuple[Block, Factors, bool]:
+    """The rows and the factors to judge by, and whether no corner was cut for them."""
+    starts, rows = sketch.rectangles(periods=rank, units=rank), sketch.as_block()
+    exact = min(rows.outcome.shape) <= DENSE_UP_TO and len(starts) <= _MOST_RECTANGLES
     if len(starts) > _MOST_RECTANGLES:
         # Rounding adoption down to fewer dates changes the choice little, and bounds the cost.
         starts = starts[np.linspace(0, len(starts) - 1, _MOST_RECTANGLES).round().astype(int)]
         rows = replace(rows, start=_round_down(rows.start, starts))
-    factors = Factors.of(rows, starts, highest, rough=True)
-    members = controls[starts - 1]
-    sizes, controls = -np.diff(members, append=0), members[factors.upper]
-    models = [Imputation.of(factors.truncated(r), rows, controls) for r in range(1, highest + 1)]
-
-    # Ranks are compared on the same cells. One that would lose too many is out.
-    counted = np.where(models[0].estimable, sizes[:, None], 0)
-    needed = (1 - spare) * counted.sum()
-    for rank, model in enumerate(models):
-        if (counted * model.estimable).sum() < needed:
-            models = models[:rank]
-            break
-        counted = counted * model.estimable
-    scores = factors.project(rows).scores
-    errors = [_total_error(model, rows, scores, counted) for model in models]
-    floor = _ROUNDING * factors.singular[0, 0] ** 2 / (starts[0] * members[0])
-    return np.array(errors) / max(counted.sum(), 1), floor
-
-
-def _total_error(model: Imputation, rows: Block, all_scores: Floats, counted: Ints) -> float:
-    rank, total, untreated = model.factors.rank, 0.0, rows.untreated()
-    for j, units in model.cohorts(rows):
-        periods, scores = np.flatnonzero(counted[j]), all_scores[j, :rank]
-        later = slice(units.stop, None)
-        errors = rows.outcome[periods, later] - model.slope[j, periods] @ scores[:, later]
-        errors *= untreated[periods, later]
-        variance = np.einsum("tk,tk->t", errors, errors) / (model.controls[periods] - rank)
-        leverage = (model.inverse[j, periods] * (scores[:, units] @ scores[:, units].T)).sum((1, 2))
-        total += variance @ (counted[j, periods] + leverage)
-    return total
+    return rows, Factors.of(rows, starts, rank, rough=True), exact
 
 
 def _round_down(start: Ints, levels: Ints) -> Ints:

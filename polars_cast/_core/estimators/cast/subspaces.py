@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,21 +37,25 @@ class Factors:
         self.unused: Bools = singular == 0
         self.horizon = int(starts[-1])  # later periods have too few controls
         # (T,) each period's upper rectangle: the first that reaches past it
-        self.upper = starts.searchsorted(np.arange(n_periods), "right").clip(max=count - 1)
+        self.upper = starts[:-1].searchsorted(np.arange(n_periods), "right")
         self.upper_basis = basis[self.upper, :, np.arange(n_periods)]  # (T, r) V^b[t]
+        order = np.arange(count)
+        self.pairs = (
+            order[:, None] < order
+        ).nonzero()  # each cohort a, with each later rectangle b
         self._to_scores = ratio(basis, singular[:, :, None]).reshape(count * rank, n_periods)
         self._to_fit = self.upper_basis * singular[self.upper]  # (T, r)
         # From the first adoption on, each row in its upper rectangle's slot among stacked scores.
-        late = np.arange(starts[0], n_periods)
-        slots = np.zeros((len(late), count, rank))
-        slots[np.arange(len(late)), self.upper[late]] = self._to_fit[late]
-        self._to_late_fit = slots.reshape(len(late), count * rank)
+        late = slice(starts[0], None)
+        slots = (self.upper[late, None] == order)[..., None] * self._to_fit[late, None]
+        self._to_late_fit = slots.reshape(len(slots), count * rank)
 
     @staticmethod
     def of(rows: Block, starts: Ints, rank: int, *, rough: bool = False) -> "Factors":
         # The count of chains depends on the data alone, so no result depends on the machine.
-        count = min(len(starts), _CHAINS) if rows.outcome.size > LARGE else 1
-        chains = thread_map(partial(_decompose, rows, rank, rough), np.array_split(starts, count))
+        large = rows.outcome.size > LARGE
+        parts = np.array_split(starts, min(len(starts), _CHAINS)) if large else [starts]
+        chains = thread_map(partial(_decompose, rows, rank, rough), parts)
         singular, basis = zip(*chains, strict=True)
         return Factors(starts, np.concatenate(singular), np.concatenate(basis))
 
@@ -61,6 +66,24 @@ class Factors:
 
     def truncated(self, rank: int) -> "Factors":
         return Factors(self.starts, self.singular[:, :rank], self.basis[:, :rank])
+
+    def scores(self, rows: Block) -> Floats:
+        return self.project(rows, history=False).scores
+
+    def grams(self, rows: Block, scores: Floats) -> tuple[Floats, Floats]:
+        """(K, r, r) U^aᵀ U^a over each cohort. And (2, pairs, r, r) the same over rectangle b's
+        units, and V^bᵀ V^b over the periods before a, with 1 in place of an unused component.
+        """
+        (a, b), edges = (
+            self.pairs,
+            [*rows.start.searchsorted(self.starts).tolist(), len(rows.start)],
+        )
+        by_cohort = _range_grams(scores, edges)  # [cohort, a]
+        units = by_cohort[::-1].cumsum(0)[::-1]  # [b, a]
+        periods = _range_grams(self.basis, [0, *self.starts.tolist()]).cumsum(0)  # [a, b]
+        grams = np.array([units[b, a], periods[a, b]])
+        grams += self.unused[np.array(self.pairs)][..., None] * np.eye(self.rank)
+        return by_cohort.diagonal().transpose(2, 0, 1), grams
 
     def project(self, block: Block, *, history: bool = True) -> Residuals:
         """Without `history`, residuals before the first adoption are left at 0, to save time."""
@@ -84,14 +107,19 @@ class Factors:
         return Residuals(observed, scores.reshape(count, rank, -1), block.filled is None, outcome)
 
 
+def _range_grams(x: Floats, edges: list[int]) -> Floats:
+    """x xᵀ over each range of columns: (K, r, m) → (ranges, K, r, r)."""
+    return np.array([x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)])
+
+
 def _decompose(rows: Block, rank: int, rough: bool, starts: Ints) -> tuple[Floats, Floats]:
     """From the latest rectangle to the earliest: each adds units to the last, and is like it."""
     singular = np.zeros((len(starts), rank))
     basis = np.zeros((len(starts), rank, len(rows.outcome)))
     rectangle, taken, vectors = rows.outcome[:, :0], len(rows.start), None
-    for j, start in reversed(list(enumerate(starts))):
+    for j, start in reversed(list(enumerate(starts.tolist()))):
         first = int(rows.start.searchsorted(start))
-        joined = np.hstack([rectangle[:start], rows.outcome[:start, first:taken]])
+        joined = np.concatenate([rectangle[:start], rows.outcome[:start, first:taken]], axis=1)
         rectangle, taken = compress(joined, 1.4), first
         values, vectors = leading_svd(rectangle, rank, vectors, rough=rough)
         used = np.count_nonzero(values[:rank] > max(_NEGLIGIBLE * values[0], _UNDERFLOW))
