@@ -18,9 +18,10 @@ from .._panel.values.ids import Ids
 from .._panel.values.keys import Keys
 from .._panel.values.numbers import decimal_mark, to_floats, witnesses
 from .._results import checks, diagnostics, donors
-from .._results.columns import assemble, piece
+from .._results.columns import assemble
 from .._results.display import Report
 from .._results.effects import Effects, Splits, laid_in, with_blocks
+from .._results.pieces import piece
 from .._results.robustness import robustness
 from .._results.study import Study, read
 from .._results.tables import Table, statistics, summary_table

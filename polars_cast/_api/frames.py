@@ -1,5 +1,6 @@
 """The public entry points. They import NumPy and the rest only when first called."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -20,11 +21,10 @@ from .._panel.values.columns import evaluate
 from .._panel.values.frames import Frame
 from .call import Call
 from .laziness import keeps_laziness
+from .lazy import infer_lazily
 
 if TYPE_CHECKING:
     from .fit import Fit
-
-_RESULT = "__cast_result"
 
 
 @keeps_laziness
@@ -130,22 +130,15 @@ def infer(
     >>> round(result["ite"].mean())
     2
     """
-    table, schema, columns, options, caller = Call.of(locals())
+    table, schema, columns, options, caller = call = Call.of(locals())
     names = added_names(schema, prefix)
+    if isinstance(table, pl.LazyFrame):
+        return infer_lazily(call, names)
+    from .._results.columns import assemble
+    from .._results.pieces import find_pieces
 
-    def compute(data: pl.DataFrame) -> pl.DataFrame:
-        from .._results.columns import added_columns
-
-        return added_columns(data, columns, options, names, caller)
-
-    if isinstance(table, pl.DataFrame):
-        return table.hstack(compute(evaluate(table, columns.sources)))
-    # As one expression over whole columns, so that Polars pushes no filter or slice beneath it.
-    added = pl.struct(source.expr for source in columns.sources).map_batches(
-        lambda rows: compute(rows.struct.unnest()).to_struct(),
-        return_dtype=pl.Struct(dict.fromkeys(names, pl.Float64)),
-    )
-    return table.with_columns(added.alias(_RESULT)).unnest(_RESULT)
+    pieces = find_pieces(partial(evaluate, table, columns.sources), columns, options, caller)
+    return table.hstack(assemble(table.height, pieces, names))
 
 
 def fit(

@@ -26,7 +26,7 @@ from .._panel.values.columns import Source, by_name, evaluate
 from .._panel.values.frames import Frame
 from .._panel.values.keys import Keys
 from .call import Call
-from .laziness import keeps_laziness
+from .laziness import keeps_laziness, on_whole_frame
 
 
 @keeps_laziness
@@ -179,10 +179,4 @@ def _table(
     if isinstance(call.frame, pl.DataFrame):
         return compute(evaluate(call.frame, sources).hstack([call.frame[name] for name in kept]))
     data = call.frame.select(*(s.expr for s in sources), *(by_name(x, call.schema) for x in kept))
-    return data.map_batches(
-        compute,
-        schema=dict(fields),
-        predicate_pushdown=False,
-        projection_pushdown=False,
-        slice_pushdown=False,
-    )
+    return on_whole_frame(data, compute, dict(fields))

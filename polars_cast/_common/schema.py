@@ -1,6 +1,7 @@
 """The names of the columns that results have."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
@@ -11,6 +12,7 @@ def _with_interval(name: str) -> tuple[str, ...]:
     return name, f"{name}_se", f"{name}_lower", f"{name}_upper"
 
 
+CELL_PARTS = "counterfactual", "ite", "ite_se"
 CELL_COLUMNS = (
     "counterfactual",
     "counterfactual_lower",
@@ -18,10 +20,24 @@ CELL_COLUMNS = (
     *_with_interval("ite"),
 )
 PERIOD_COLUMNS = (*_with_interval("atet"), *_with_interval("population_effect"))
+PERIOD_PARTS = (*PERIOD_COLUMNS, "critical")
 ADDED_COLUMNS = (*CELL_COLUMNS, *PERIOD_COLUMNS)
 STATISTICS = {"n_cells": pl.Int64()} | dict.fromkeys(
     ("effect", "se", "lower", "upper", "p_value"), pl.Float64()
 )
+# What a lazy `infer` keeps of its fit: one row of lists, by input row, treated cell and period.
+ANSWERS = {
+    **dict.fromkeys(("slot", "stamp"), pl.List(pl.UInt32)),
+    "row": pl.List(pl.Int64),
+    **dict.fromkeys((*CELL_PARTS, *PERIOD_PARTS), pl.List(pl.Float64)),
+}
+
+
+def cell_columns(level: Any, ite: Any, error: Any, critical: Any) -> tuple[Any, ...]:
+    """CELL_COLUMNS from CELL_PARTS and the period's critical value, as arrays or as expressions."""
+    margin = critical * error
+    # Without an outcome, a cell has no effect, and so no error of one.
+    return level, level - margin, level + margin, ite, error + 0 * ite, ite - margin, ite + margin
 
 
 def added_names(

@@ -89,7 +89,7 @@ def _first_guess(blocks: Blocks, rank: int) -> Filler:
     basis = np.zeros((len(usable), rank))
     if not sketch.cohorts:
         return Filler(usable, basis, 1.0, converged=True)
-    rows, units = sketch.as_block().outcome, sketch.sizes[-1]
+    rows, units = sketch.rows.outcome, sketch.sizes[-1]
     values, vectors = (x[:rank] for x in leading_svd(rows, rank, rough=True))
     basis[:, : len(values)] = vectors.T * values / np.sqrt(units)
     noise = np.sum((rows - vectors.T @ (vectors @ rows)) ** 2) / counts[usable].sum()

@@ -23,11 +23,11 @@ from .._panel.time.periods import NO_VALUE
 from .._panel.values.codes import encode, occurring
 from .._panel.values.columns import Columns
 from .._results.batch import Batch
-from .._results.columns import period_values
 from .._results.diagnostics import slopes
 from .._results.effects import Effects
 from .._results.estimation import estimate_or_explain
 from .._results.notes import notes
+from .._results.pieces import period_values
 from .._results.tables import summary_table
 from . import tasks
 from .bucketing import Bucket, write_buckets

@@ -20,8 +20,9 @@ from .._panel.reading import Encoded, Reading, Survey
 from .._panel.roster import Roster
 from .._panel.values.columns import Columns, pick
 from .._results.batch import Batch
-from .._results.columns import Piece, assemble
+from .._results.columns import assemble
 from .._results.notes import UnitFindings
+from .._results.pieces import Piece
 from .bucketing import Bucket
 from .stored import load, save
 from .workspace import Workspace

@@ -1,11 +1,21 @@
 """Many panels from one frame: what each has to say, and which of them failed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from .._common.errors import Offenders, PanelError, cause_of, counted
+from .._common.options import Options
 from .._panel.groups import Group
+from .._panel.panel import Panel
+from .._panel.reading import Reading
+from .study import Study
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_HANDFUL = 2**15  # cells
 
 
 @dataclass
@@ -23,6 +33,22 @@ class Batch:
                 raise PanelError(in_group(group, f"{error}{remark}")) from None
             self.failures[group] = cause_of(error), f"{error}{remark}"
             self.notes.pop(group, None)
+
+    def each(
+        self, step: Callable[[Item], Result], items: Iterable[tuple[Group, Item]]
+    ) -> Iterator[tuple[Group, Result]]:
+        """The groups for which `step` succeeds, with what it gives."""
+        for group, item in items:
+            with self.attempt(group):
+                yield group, step(item)
+
+    def studies(
+        self, panels: Iterable[tuple[Group, Panel]], reading: Reading, options: Options
+    ) -> Iterator[tuple[Group, Study]]:
+        for some in _handfuls(panels):
+            for group, study in list(self.each(lambda x: Study.of(x, reading, options), some)):
+                self.notes[group] = study.notes
+                yield group, study
 
     def messages(self) -> list[str]:
         """One for each cause, however many groups it arose in, and one for all failures."""
@@ -46,6 +72,17 @@ class Batch:
             f"not be estimated, and the results there are null: {'; '.join(counts)}. The `error` "
             "column of `effects(..., strict=False)` gives each one's reason and cure."
         )
+
+
+def _handfuls(panels: Iterable[tuple[Group, Panel]]) -> Iterator[list[tuple[Group, Panel]]]:
+    """Small panels take each step together, which keeps its code in the processor's cache."""
+    some, cells = [], 0
+    for pair in panels:
+        some.append(pair)
+        if (cells := cells + pair[1].grid.size) >= _HANDFUL:
+            yield some
+            some, cells = [], 0
+    yield some
 
 
 def in_group(group: Group, message: str) -> str:

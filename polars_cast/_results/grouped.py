@@ -67,12 +67,10 @@ class Grouped:
         return pl.DataFrame([*over, *build(np.hstack(parts)), *why])
 
     def _each(self, work: Callable[[Study], Found]) -> Iterator[tuple[Group, Floats]]:
-        for group, panel in self.panels.items():
-            with self.batch.attempt(group):
-                study = Study.of(panel, self.reading, self.options)
-                fields, notes = work(study)
-                self.batch.notes[group] = study.notes | notes
-                yield group, fields
+        studies = self.batch.studies(self.panels.items(), self.reading, self.options)
+        for group, (fields, notes) in self.batch.each(work, studies):
+            self.batch.notes[group] = self.batch.notes[group] | notes
+            yield group, fields
 
 
 def integers(name: str, values: Floats) -> pl.Series:

@@ -58,8 +58,9 @@ class UnitFindings:
     @staticmethod
     def of(roster: Roster, status: Ints, blocks: Blocks, screens: list[Screen]) -> "UnitFindings":
         found = {
-            Status(code): name_units(roster.ids, np.flatnonzero(status == code))
-            for code in np.unique(status[status != Status.USED])
+            Status(int(code)): name_units(roster.ids, np.flatnonzero(status == code))
+            for code in np.bincount(status).nonzero()[0]
+            if code != Status.USED
         }
         wild = tuple(WildCells.of(roster, blocks, screen) for screen in screens)
         return UnitFindings(found, int(roster.gaps[status == Status.FILLED].sum()), wild)

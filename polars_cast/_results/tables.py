@@ -17,7 +17,7 @@ from .._core.inference.contrasts import Axis, Contrasts, Grouping, Sums
 from .._core.inference.critical import critical_value, p_value, simultaneous_value
 from .._core.inference.running import Running
 from .._core.inference.variance import covariance, variances
-from .columns import period_values
+from .pieces import period_values
 
 MOST_JOINT_ROWS = 2000
 

@@ -57,10 +57,11 @@ def test_nothing_runs_until_collect_and_then_once(panel):
     assert calls == [panel.height]
 
 
-def test_only_the_needed_columns_are_read(panel, tmp_path):
-    panel.with_columns(spare=1).write_parquet(tmp_path / "in.parquet")
-    plan = infer(pl.scan_parquet(tmp_path / "in.parquet")).select("ite").explain()
-    assert "4/5 COLUMNS" in plan
+def test_columns_that_nothing_needs_are_never_made(panel):
+    spoilt = panel.lazy().with_columns(spare=pl.format("x{}", "unit").cast(pl.Int8))
+    assert infer(spoilt).select("ite").collect().equals(infer(panel).select("ite"))
+    with pytest.raises(pl.exceptions.InvalidOperationError):
+        infer(spoilt).collect()
 
 
 def test_results_chain_with_a_prefix(panel):

@@ -63,15 +63,15 @@ class Sketch:
 
     def rectangles(self, *, periods: int, units: int) -> Ints:
         """The distinct starts a whose rectangle has more periods and more units than these."""
-        starts = np.flatnonzero(self.sizes)
-        starts = starts[starts > periods]
-        return starts[self.controls[starts - 1] > units]
+        starts = self.sizes[1:].nonzero()[0] + 1
+        return starts[(starts > periods) & (self.controls[starts - 1] > units)]
 
     def largest_rectangle(self) -> int:
         """The count of periods in the untreated rectangle with the most cells."""
         return int(np.argmax(self.controls * np.arange(1, self.n_periods + 1))) + 1
 
-    def as_block(self) -> Block:
+    @cached_property
+    def rows(self) -> Block:
         """The compressed rows as stand-in units, for kernels that are sums of products."""
         starts, f = sorted(self.cohorts), self.n_traits
         parts = [compress(self.cohorts[start], 1.5) for start in starts]

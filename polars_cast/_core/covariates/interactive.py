@@ -80,7 +80,7 @@ class Model:
         squares = np.maximum(squares, _SPANNED * squares.max())
         mixtures = ratio(mixtures, np.sqrt(squares.clip(min=0))[:, None])
         sketch, cells, units = blocks.total(partial(_sketch, self, mixtures))
-        rows, periods = sketch.as_block().outcome, cells / max(units, 1)
+        rows, periods = sketch.rows.outcome, cells / max(units, 1)
         total = float(np.vdot(rows, rows))
         most = min(most, int(periods - 1) // 3, (units - self.effects.shape[2]) // 4)
         values, vectors = strong_components(rows, most, min(len(rows), units), _ROUNDING * total)

@@ -58,7 +58,7 @@ class Augmented(Estimate):
             blocks = blocks.transform(filler)
         sketch = blocks.total(Sketch.of)
         starts = _starts(sketch, terms=1 + (settings.level_share == 1))
-        rows, sizes = sketch.as_block(), sketch.sizes[starts]
+        rows, sizes = sketch.rows, sketch.sizes[starts]
 
         # The baseline's memory.
         path = common_path(rows, int(starts[-1]))
@@ -123,7 +123,7 @@ class Augmented(Estimate):
 
     @cached_property
     def _history_slope(self) -> Floats:
-        return self.predictor.history_slope(self.sketch.as_block())
+        return self.predictor.history_slope(self.sketch.rows)
 
 
 def _decay(settings: Settings) -> float:

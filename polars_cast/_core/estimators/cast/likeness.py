@@ -26,7 +26,7 @@ def treated_are_unlike(model: Imputation, blocks: Blocks, sketch: Sketch) -> boo
     scores = model.project(totals).scores
     return (
         abs(_imbalance(model, scores[0, 0], counts)) > _IMBALANCE
-        and _misfit(model, sketch.as_block(), totals, scores, counts) > _MISFIT
+        and _misfit(model, sketch.rows, totals, scores, counts) > _MISFIT
     )
 
 

@@ -43,7 +43,7 @@ class Cast(Estimate):
         else:
             blocks, sketch, filler = _complete(blocks, rank, gaps)
         # FourBlockEst, Algorithm 1. Steps 1 and 2: estimate the subspaces, and denoise.
-        rows, starts = sketch.as_block(), _rectangles(sketch, rank)
+        rows, starts = sketch.rows, _rectangles(sketch, rank)
         factors = factors or Factors.of(rows, starts, rank)
         # Step 3: impute the treated block.
         model = Imputation.of(factors, rows, sketch.controls)
@@ -98,7 +98,7 @@ class Cast(Estimate):
         return measures | cohort_quality(self.predictor, self.sketch, measures["fit_error"])
 
     def spectrum(self) -> tuple[Floats, Floats]:
-        rows, periods = self.sketch.as_block(), self.sketch.largest_rectangle()
+        rows, periods = self.sketch.rows, self.sketch.largest_rectangle()
         values = np.linalg.svdvals(rows.outcome[:periods, rows.start >= periods])
         errors = self.forecast_errors
         return values, choose_rank(self.sketch).errors if errors is None else errors

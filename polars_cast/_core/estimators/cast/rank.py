@@ -73,7 +73,7 @@ def _highest_rank(sketch: Sketch, spare: float) -> int:
 
 def _trial(sketch: Sketch, rank: int) -> tuple[Block, Factors, bool]:
     """The rows and the factors to judge by, and whether no corner was cut for them."""
-    starts, rows = sketch.rectangles(periods=rank, units=rank), sketch.as_block()
+    starts, rows = sketch.rectangles(periods=rank, units=rank), sketch.rows
     exact = min(rows.outcome.shape) <= DENSE_UP_TO and len(starts) <= _MOST_RECTANGLES
     if len(starts) > _MOST_RECTANGLES:
         # Rounding adoption down to fewer dates changes the choice little, and bounds the cost.

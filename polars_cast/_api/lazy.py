@@ -1,0 +1,115 @@
+"""A lazy `infer`: fit on the columns in use, and then lay the answers along the streaming rows.
+
+The answers are for each treated cell and each period. Of every row they keep only a slot, which is
+its period's place among them, and a stamp to show that it is still the same row.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from uuid import uuid4
+
+import polars as pl
+
+from .._common.errors import PanelError
+from .._common.schema import ANSWERS, CELL_PARTS, PERIOD_COLUMNS, PERIOD_PARTS, cell_columns
+from .._panel.values.columns import Columns, by_name
+from .call import Call
+from .laziness import on_whole_frame
+
+# Steps that may cost much, or give other rows or another order, if they are run again.
+_RUN_ONCE = re.compile(
+    r"(?i:python)|AGGREGATE|JOIN|UNIQUE|SORT|SLICE|CACHE|PIVOT|MERGE|\.(sample|shuffle|random)"
+)
+_DRIFT = 1e-6  # of an outcome between two reads: sums may be taken in another order
+
+
+def infer_lazily(call: Call, names: Sequence[str]) -> pl.LazyFrame:
+    frame, schema, columns, options, caller = call
+    source = frame.lazy().with_columns(s.expr for s in columns.sources if not s.plain)
+    values = {s.key: by_name(s.name, schema) if s.plain else pl.col(s.key) for s in columns.sources}
+    stamp = _stamp(columns, values)
+
+    def compute(load: Callable[[], pl.DataFrame]) -> pl.DataFrame:
+        from .._results.answers import answers
+
+        return answers(load, columns, options, caller)
+
+    if _can_read_twice(source):
+        # Apart from the query, or Polars would read once, and hold every column until the fit ends.
+        load = source.select(**values, stamp=stamp).collect
+        found = on_whole_frame(pl.LazyFrame({"once": [0]}), lambda _: compute(load), ANSWERS)
+    else:
+        source = source.cache()
+        data = source.select(**values, stamp=stamp)
+        found = on_whole_frame(data, lambda data: compute(lambda: data), ANSWERS)
+
+    tag, found = f"__cast_{uuid4().hex}_", found.cache()
+    own = {name: pl.col(tag + name) for name in ("slot", "stamp", *CELL_PARTS, *PERIOD_PARTS)}
+    rows = found.select(
+        *(pl.col(name).explode(empty_as_null=False) for name in ("slot", "stamp")),
+        *map(_along_rows, CELL_PARTS),
+    )
+    periods = found.select(pl.col(name).explode(empty_as_null=False) for name in PERIOD_PARTS)
+    checks = {"slot": stamp == own["stamp"]}
+    if columns.outcome.dtype.is_float():
+        level, ite = own["counterfactual"], own["ite"]
+        drift = (values[columns.outcome.key] - level - ite).abs()
+        adds_up = ite.is_null() | (drift <= _DRIFT * (level.abs() + ite.abs()))
+        checks |= {"counterfactual": adds_up, "ite": adds_up}
+    added = cell_columns(*(own[name] for name in (*CELL_PARTS, "critical")))
+    rows, periods = (
+        x.rename(lambda name: tag + name) for x in (rows, periods.with_row_index("slot"))
+    )
+    return (
+        pl.concat([source, rows], how="horizontal_extend")
+        .with_columns(pl.when(_holds(check)).then(own[name]) for name, check in checks.items())
+        .join(periods, on=tag + "slot", how="left", maintain_order="left")
+        .select(
+            pl.nth(range(len(schema))),
+            *map(pl.Expr.alias, [*added, *(own[name] for name in PERIOD_COLUMNS)], names),
+        )
+    )
+
+
+def _along_rows(part: str) -> pl.Expr:
+    """An expression of its own, so that a query which has no use for it never makes it."""
+
+    def spread(found: pl.Series) -> pl.Series:
+        from .._results.answers import spread
+
+        return spread(*found.struct.unnest())
+
+    inputs = pl.struct("row", part, pl.col("slot").list.len())
+    return inputs.map_batches(spread, pl.Float64).alias(part)
+
+
+def _can_read_twice(source: pl.LazyFrame) -> bool:
+    """The plan's text is no API, so this is a guess. A wrong one is caught by the stamps."""
+    try:
+        return not _RUN_ONCE.search(source.explain(optimized=False))
+    except pl.exceptions.PolarsError:
+        return False
+
+
+def _stamp(columns: Columns, values: Mapping[str, pl.Expr]) -> pl.Expr:
+    exact = [] if columns.outcome.dtype.is_float() else [columns.outcome]
+    hashes = (
+        (values[s.key].cast(pl.String) if s.dtype == pl.Categorical else values[s.key]).hash()
+        for s in (*columns.over, *columns.unit, columns.time, *exact)
+    )
+    mixed = reduce(lambda earlier, latest: (earlier * 1_000_003).xor(latest), hashes)
+    return mixed.cast(pl.UInt32, wrap_numerical=True)
+
+
+def _holds(check: pl.Expr) -> pl.Expr:
+    def refuse(passed: pl.Series) -> pl.Series:
+        if not passed.all():
+            raise PanelError(
+                "The input's rows, or their order, changed between the fit and the result, which "
+                "read it in turn. Run the query again once its files are complete; or to read it "
+                "only once, call .cache() on the frame before `infer`."
+            )
+        return passed
+
+    return check.fill_null(False).map_batches(refuse, pl.Boolean, is_elementwise=True)
