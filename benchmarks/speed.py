@@ -1,6 +1,8 @@
 """Time whole `infer` calls beside their peers, at rank 3, with half the units adopting late.
 
-python benchmarks/speed.py [peers] [estimators] [options] [files] [variants] [aggregates] [memory]
+python benchmarks/speed.py [part ...]
+
+The parts are peers, rivals, estimators, options, ranks, files, variants, aggregates and memory.
 """
 
 import argparse
@@ -64,6 +66,39 @@ def imputation_did(frame):
 
     table = frame.fill_null(0).to_pandas()
     return lambda: ImputationDiD().fit(table, "outcome", "unit", "period", "treated_from")
+
+
+def two_way_effects(frame):
+    from pyfixest import feols
+
+    treated = (pl.col("period") >= pl.col("treated_from")).fill_null(False).cast(pl.Float64)
+    table = frame.with_columns(treated=treated).to_pandas()
+    return lambda: feols("outcome ~ treated | unit + period", table, vcov={"CRV1": "unit"})
+
+
+def callaway_santanna(frame):
+    from diff_diff import CallawaySantAnna
+
+    table = frame.fill_null(0).to_pandas()
+    return lambda: CallawaySantAnna().fit(table, "outcome", "unit", "period", "treated_from")
+
+
+def rivals():
+    """`infer` with every default, against what a Python user would pick instead."""
+    for shape in (*SHAPES, LARGE):
+        frame = panel(*shape)
+        calls = {"ours": partial(infer, frame, rank="auto")}
+        calls |= {peer.__name__: peer(frame) for peer in (two_way_effects, callaway_santanna)}
+        times = side_by_side(calls, 5)
+        ours = times.pop("ours")
+        row = {"units × periods, cohorts": "{:,} × {:,}, {}".format(*shape), "ours (s)": ours}
+        yield row | {f"times as fast as {name}": x / ours for name, x in times.items()}
+
+
+def ranks():
+    """The data's rank is 3. Any further component lies within the noise, and is hard to find."""
+    frame = panel(*SHAPES[3])
+    return relative(side_by_side({f"rank {r}": partial(infer, frame, rank=r) for r in (3, 4, 6)}))
 
 
 def peers():
@@ -221,7 +256,7 @@ def write_panel(n_units, path):
 def main():
     parts = {
         part.__name__: part
-        for part in (peers, estimators, options, files, variants, aggregates, memory)
+        for part in (peers, rivals, estimators, options, ranks, files, variants, aggregates, memory)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -90,7 +90,7 @@ def _first_guess(blocks: Blocks, rank: int) -> Filler:
     if not sketch.cohorts:
         return Filler(usable, basis, 1.0, converged=True)
     rows, units = sketch.rows.outcome, sketch.sizes[-1]
-    values, vectors = (x[:rank] for x in leading_svd(rows, rank, rough=True))
+    values, vectors = (x[:rank] for x in leading_svd(rows, rank, rough=True)[:2])
     basis[:, : len(values)] = vectors.T * values / np.sqrt(units)
     noise = np.sum((rows - vectors.T @ (vectors @ rows)) ** 2) / counts[usable].sum()
     return Filler(usable, basis * usable[:, None], noise + _floor(basis), converged=False)

@@ -65,13 +65,20 @@ def test_rectangles_large_enough_to_iterate_on(rank, level):
     assert np.nanmax(np.abs(gap)) < (1e-3 if level else 1e-8)
 
 
-def test_iterated_svd_equals_lapack():
+@pytest.mark.parametrize("rank", [3, 7], ids=["clear of the noise", "within it"])
+@pytest.mark.parametrize("shape", [(300, 400), (400, 300)])
+def test_iterated_svd_equals_lapack(monkeypatch, shape, rank):
     random = np.random.default_rng(0)
-    m = random.normal(size=(300, 3)) @ random.normal(size=(3, 400)) + random.normal(size=(300, 400))
-    values, vectors = leading_svd(m, 3)
+    m = random.normal(size=(shape[0], 3)) @ random.normal(size=(3, shape[1]))
+    m += random.normal(size=shape)
     left, expected, _ = np.linalg.svd(m)
-    assert_allclose(values[:3], expected[:3], rtol=1e-13)
-    assert_allclose(vectors[:3].T @ vectors[:3], left[:, :3] @ left[:, :3].T, atol=1e-12)
+    dense, shapes = np.linalg.svd, []
+    monkeypatch.setattr(np.linalg, "svd", lambda x, **k: shapes.append(x.shape) or dense(x, **k))
+    values, vectors, _ = leading_svd(m, rank)
+    assert shape not in shapes
+    assert_allclose(values[:rank], expected[:rank], rtol=1e-13)
+    vectors, left = vectors[:rank], left[:, :rank]
+    assert_allclose(vectors.T @ vectors, left @ left.T, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -8,7 +8,6 @@ import numpy as np
 from ...blocks.arrays import Floats, Ints
 from ...blocks.block import Block
 from ...blocks.sketch import Sketch
-from ...blocks.svd import DENSE_UP_TO
 from .forecasts import forecast_errors
 from .subspaces import Factors
 
@@ -40,13 +39,14 @@ def choose_rank(
     typical = max(1, controls @ treated / max(treated.sum(), 1))
     tolerance = 1 + max(_CLOSE_ENOUGH, _CHANCE / typical)
     while True:
-        rows, factors, exact = _trial(sketch, min(highest, ceiling))
+        rows, factors = _trial(sketch, min(highest, ceiling))
         members = controls[factors.starts - 1]
         errors = forecast_errors(factors, rows, members, spare)
         floor = _ROUNDING * factors.singular[0, 0] ** 2 / (factors.starts[0] * members[0])
         rank = int(np.argmax(errors <= tolerance * errors.min() + floor)) + 1
         if rank < highest - 1 or highest >= ceiling:
-            exact &= len(factors.starts) == len(sketch.rectangles(periods=rank, units=rank))
+            needed = sketch.rectangles(periods=rank, units=rank)
+            exact = rank <= factors.n_exact and len(factors.starts) == len(needed)
             return Choice(rank, errors, factors.truncated(rank) if exact else None)
         highest *= 2
 
@@ -71,15 +71,14 @@ def _highest_rank(sketch: Sketch, spare: float) -> int:
     return max(1, int(min(affordable, lost.searchsorted(lost[-1] / 2) // 2)))
 
 
-def _trial(sketch: Sketch, rank: int) -> tuple[Block, Factors, bool]:
-    """The rows and the factors to judge by, and whether no corner was cut for them."""
+def _trial(sketch: Sketch, rank: int) -> tuple[Block, Factors]:
+    """The rows and the factors to judge by."""
     starts, rows = sketch.rectangles(periods=rank, units=rank), sketch.rows
-    exact = min(rows.outcome.shape) <= DENSE_UP_TO and len(starts) <= _MOST_RECTANGLES
     if len(starts) > _MOST_RECTANGLES:
         # Rounding adoption down to fewer dates changes the choice little, and bounds the cost.
         starts = starts[np.linspace(0, len(starts) - 1, _MOST_RECTANGLES).round().astype(int)]
         rows = replace(rows, start=_round_down(rows.start, starts))
-    return rows, Factors.of(rows, starts, rank, rough=True), exact
+    return rows, Factors.of(rows, starts, rank, rough=True)
 
 
 def _round_down(start: Ints, levels: Ints) -> Ints:

@@ -28,12 +28,13 @@ class Residuals(Projection):
 class Factors:
     """Rectangle j holds the units with at least `starts[j]` untreated periods, over those."""
 
-    def __init__(self, starts: Ints, singular: Floats, basis: Floats) -> None:
+    def __init__(self, starts: Ints, singular: Floats, basis: Floats, n_exact: int) -> None:
         count, rank, n_periods = basis.shape
         self.starts = starts  # (K,)
         self.singular = singular  # (K, r)
         self.basis = basis  # (K, r, T) V^a, padded with zeros
         self.rank: int = rank
+        self.n_exact = n_exact  # leading components that no rectangle has found only roughly
         self.unused: Bools = singular == 0
         self.horizon = int(starts[-1])  # later periods have too few controls
         # (T,) each period's upper rectangle: the first that reaches past it
@@ -56,8 +57,8 @@ class Factors:
         large = rows.outcome.size > LARGE
         parts = np.array_split(starts, min(len(starts), _CHAINS)) if large else [starts]
         chains = thread_map(partial(_decompose, rows, rank, rough), parts)
-        singular, basis = zip(*chains, strict=True)
-        return Factors(starts, np.concatenate(singular), np.concatenate(basis))
+        singular, basis, n_exact = zip(*chains, strict=True)
+        return Factors(starts, np.concatenate(singular), np.concatenate(basis), min(n_exact))
 
     @property
     def before(self) -> Floats:
@@ -65,7 +66,7 @@ class Factors:
         return (np.arange(self.basis.shape[-1]) < self.starts[:, None]).astype(np.float64)
 
     def truncated(self, rank: int) -> "Factors":
-        return Factors(self.starts, self.singular[:, :rank], self.basis[:, :rank])
+        return Factors(self.starts, self.singular[:, :rank], self.basis[:, :rank], self.n_exact)
 
     def scores(self, rows: Block) -> Floats:
         return self.project(rows, history=False).scores
@@ -112,16 +113,17 @@ def _range_grams(x: Floats, edges: list[int]) -> Floats:
     return np.array([x[..., low:high] @ x[..., low:high].mT for low, high in pairwise(edges)])
 
 
-def _decompose(rows: Block, rank: int, rough: bool, starts: Ints) -> tuple[Floats, Floats]:
+def _decompose(rows: Block, rank: int, rough: bool, starts: Ints) -> tuple[Floats, Floats, int]:
     """From the latest rectangle to the earliest: each adds units to the last, and is like it."""
     singular = np.zeros((len(starts), rank))
     basis = np.zeros((len(starts), rank, len(rows.outcome)))
-    rectangle, taken, vectors = rows.outcome[:, :0], len(rows.start), None
+    rectangle, taken, vectors, n_exact = rows.outcome[:, :0], len(rows.start), None, rank
     for j, start in reversed(list(enumerate(starts.tolist()))):
         first = int(rows.start.searchsorted(start))
         joined = np.concatenate([rectangle[:start], rows.outcome[:start, first:taken]], axis=1)
         rectangle, taken = compress(joined, 1.4), first
-        values, vectors = leading_svd(rectangle, rank, vectors, rough=rough)
+        values, vectors, done = leading_svd(rectangle, rank, vectors, rough=rough)
+        n_exact = min(n_exact, done)
         used = np.count_nonzero(values[:rank] > max(_NEGLIGIBLE * values[0], _UNDERFLOW))
         singular[j, :used], basis[j, :used, :start] = values[:used], vectors[:used]
-    return singular, basis
+    return singular, basis, n_exact
