@@ -49,10 +49,12 @@ def in_fresh_process(function, *arguments):
 
 
 def _with_peak(function, *arguments):
-    result = function(*arguments)
+    return function(*arguments), peak_memory()
+
+
+def peak_memory():
     # Not getrusage, whose peak a new process inherits from its parent. Linux only.
-    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    return result, 1024 * int(peak[1])
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1])
 
 
 def papers_adoption(random, n_units, n_periods):

@@ -5,8 +5,10 @@ unit second moment. It is alternating least squares with a ridge of the noise va
 a sparse unit's loadings sensible and vanishes when there is no noise.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,15 +30,20 @@ class Filler:
     converged: bool
 
     @staticmethod
-    def of(
-        blocks: Blocks, rank: int, steps: int | None = None, settled: float = _SETTLED
-    ) -> "Filler":
-        filler = _first_guess(blocks, rank)
-        for _ in range(steps or MOST_STEPS):
-            if filler.converged:
-                break
-            filler = _step(filler, blocks, settled)
-        return filler
+    def each(
+        blocks: Blocks, ranks: Iterable[int], steps: int | None = None, settled: float = _SETTLED
+    ) -> Iterator["Filler"]:
+        """One for each of some rising ranks. They start from one completion while it serves."""
+        two_way = None
+        for rank in ranks:
+            if two_way is None or rank >= two_way.fewest:
+                two_way = _TwoWay.of(blocks, rank)
+            filler = two_way.first_guess(rank)
+            for _ in range(steps or MOST_STEPS):
+                if filler.converged:
+                    break
+                filler = _step(filler, blocks, settled)
+            yield filler
 
     def __call__(self, block: Block) -> Block:
         """The block with its gaps filled, and units too sparse to fill left out.
@@ -81,26 +88,36 @@ def _observed(block: Block, rank: int, usable: Bools | None = None) -> Bools:
     return observed
 
 
-def _first_guess(blocks: Blocks, rank: int) -> Filler:
-    """The SVD of the panel as completed by unit and period means."""
-    deviations, counts = blocks.total(partial(_period_sums, rank))
-    usable = counts > rank
-    sketch = blocks.total(partial(_two_way_sketch, rank, usable, ratio(deviations, counts)))
-    basis = np.zeros((len(usable), rank))
-    if not sketch.cohorts:
-        return Filler(usable, basis, 1.0, converged=True)
-    rows, units = sketch.rows.outcome, sketch.sizes[-1]
-    values, vectors = (x[:rank] for x in leading_svd(rows, rank, rough=True)[:2])
-    basis[:, : len(values)] = vectors.T * values / np.sqrt(units)
-    noise = np.sum((rows - vectors.T @ (vectors @ rows)) ** 2) / counts[usable].sum()
-    return Filler(usable, basis * usable[:, None], noise + _floor(basis), converged=False)
+class _TwoWay(NamedTuple):
+    """The panel as completed by unit and period means."""
+
+    sketch: Sketch
+    counts: Ints  # (T,) observed cells
+    fewest: int  # in any unit or period with some: a rank this high would leave more out
+
+    @staticmethod
+    def of(blocks: Blocks, rank: int) -> "_TwoWay":
+        deviations, counts, by_unit = blocks.total(partial(_period_sums, rank))
+        means = ratio(deviations, counts)
+        sketch = blocks.total(partial(_two_way_sketch, rank, counts > rank, means))
+        return _TwoWay(sketch, counts, min([*by_unit, *counts[counts > 0]], default=0))
+
+    def first_guess(self, rank: int) -> Filler:
+        usable, basis = self.counts > rank, np.zeros((len(self.counts), rank))
+        if not self.sketch.cohorts:
+            return Filler(usable, basis, 1.0, converged=True)
+        rows, units = self.sketch.rows.outcome, self.sketch.sizes[-1]
+        values, vectors = (x[:rank] for x in leading_svd(rows, rank, rough=True)[:2])
+        basis[:, : len(values)] = vectors.T * values / np.sqrt(units)
+        noise = np.sum((rows - vectors.T @ (vectors @ rows)) ** 2) / self.counts[usable].sum()
+        return Filler(usable, basis * usable[:, None], noise + _floor(basis), converged=False)
 
 
-def _period_sums(rank: int, block: Block) -> tuple[Floats, Ints]:
+def _period_sums(rank: int, block: Block) -> tuple[Floats, Ints, list[int]]:
     observed = _observed(block, rank)
-    outcome = np.where(observed, block.outcome, 0.0)
-    deviations = (outcome - ratio(outcome.sum(0), observed.sum(0))) * observed
-    return deviations.sum(1), observed.sum(1)
+    outcome, by_unit = np.where(observed, block.outcome, 0.0), observed.sum(0)
+    deviations = (outcome - ratio(outcome.sum(0), by_unit)) * observed
+    return deviations.sum(1), observed.sum(1), np.sort(by_unit[by_unit > 0])[:1].tolist()
 
 
 def _two_way_sketch(rank: int, usable: Bools, period_means: Floats, block: Block) -> Sketch:

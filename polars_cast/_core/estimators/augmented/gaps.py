@@ -38,7 +38,8 @@ class GapFiller:
                 break
         if rank := min(most_factors, _MOST_FACTORS, (len(counts) - 1) // 3, counts.max() // 4):
             residuals = blocks.transform(filler.two_way_residuals)
-            filler = replace(filler, factors=Filler.of(residuals, rank, _MOST_STEPS, _SETTLED))
+            (factors,) = Filler.each(residuals, [rank], _MOST_STEPS, _SETTLED)
+            filler = replace(filler, factors=factors)
         lagged, earlier = blocks.total(partial(_lag_sums, filler))
         return replace(filler, persistence=float(np.clip(ratio(lagged, earlier), 0, 1)))
 

@@ -41,7 +41,8 @@ class Cast(Estimate):
         if rank is None:
             (rank, errors, factors), (blocks, sketch, filler) = _search(blocks, gaps)
         else:
-            blocks, sketch, filler = _complete(blocks, rank, gaps)
+            (filler,) = Filler.each(blocks, [rank]) if gaps else [None]
+            blocks, sketch, filler = _complete(blocks, rank, filler)
         # FourBlockEst, Algorithm 1. Steps 1 and 2: estimate the subspaces, and denoise.
         rows, starts = sketch.rows, _rectangles(sketch, rank)
         factors = factors or Factors.of(rows, starts, rank)
@@ -123,8 +124,7 @@ class Cast(Estimate):
 _Completed = tuple[Blocks, Sketch, Filler | None]
 
 
-def _complete(blocks: Blocks, rank: int, gaps: bool) -> _Completed:
-    filler = Filler.of(blocks, rank) if gaps else None
+def _complete(blocks: Blocks, rank: int, filler: Filler | None) -> _Completed:
     filled = blocks if filler is None else blocks.transform(filler)
     sketch = filled.total(Sketch.of)
     _rectangles(sketch, rank)
@@ -137,13 +137,13 @@ def _search(blocks: Blocks, gaps: bool) -> tuple[Choice, _Completed]:
     Filled cells flatter a rank that is too high, so take the lowest whose fill asks for no more.
     """
     if not gaps:
-        completed = _complete(blocks, 1, gaps)
+        completed = _complete(blocks, 1, None)
         return choose_rank(completed[1]), completed
     lost = blocks.total(cells_by_history)[2:].cumsum()  # at rank 2, 3, …
     affordable = 1 + int(np.count_nonzero(lost <= CELLS_TO_SPARE * lost.max(initial=0)))
     ceiling = min(HIGHEST_RANK, affordable)
-    for rank in range(1, ceiling + 1):
-        completed = _complete(blocks, rank, gaps)
+    for rank, filler in enumerate(Filler.each(blocks, range(1, ceiling + 1)), 1):
+        completed = _complete(blocks, rank, filler)
         wanted, errors, _ = choose_rank(completed[1], ceiling)
         if wanted <= rank:
             break
