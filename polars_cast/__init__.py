@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ._api import namespace  # noqa: F401
+from ._api.charts import plot_power
 from ._api.frames import fit, infer
 from ._api.partitioned import fit_partitioned, infer_partitioned
 from ._api.simulate import simulate
@@ -23,6 +24,7 @@ __all__ = [
     "fit_partitioned",
     "infer",
     "infer_partitioned",
+    "plot_power",
     "power",
     "simulate",
 ]

@@ -212,7 +212,7 @@ class Fit:
 
     @property
     def plot(self) -> "Plots":
-        """Altair charts: `units`, `effects`, `adoption`, `heatmap` and `spectrum`."""
+        """Altair charts. Start with `plot.paths()`."""
         from .._plot import Plots
 
         return Plots(self._study, self.effects, self.placebo)
@@ -223,12 +223,9 @@ class Fit:
     def _repr_html_(self) -> str:
         return self._report().html()
 
+    @serial_blas()
     def _report(self) -> Report:
-        try:
-            overall: pl.DataFrame | PanelError = self.effects("overall")
-        except PanelError as refusal:
-            overall = refusal
-        return Report.of(self._study, overall, self.summary())
+        return Report.of(self._study, self.summary())
 
     @property
     def _tables(self) -> Effects:

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from . import frames, partitioned, tables
+from . import charts, frames, partitioned, tables
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,5 +30,6 @@ class CastPanel:
     fit = _method(frames.fit)
     effects = _method(tables.effects)
     power = _method(tables.power)
+    plot_power = _method(charts.plot_power)
     infer_partitioned = _method(partitioned.infer_partitioned)
     fit_partitioned = _method(partitioned.fit_partitioned)

@@ -1,6 +1,7 @@
 """Units by periods, as coloured cells. A large panel's are pooled with their neighbours."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import altair as alt
 import numpy as np
@@ -9,13 +10,15 @@ import polars as pl
 from .._common.errors import PanelError, counted
 from .._core.blocks.arrays import Bools, Floats, Ints, ratio, sum_by
 from .._core.blocks.block import Block
-from .._core.inference.cells import Cells
+from .._core.inference.cells import Cells, TreatedCells
 from .._core.inference.critical import critical_value
 from .._panel.roster import Status
+from .._results.display import number
 from .._results.study import Study
 from . import style
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 80
+_REACH = 3  # of the colours, in typical rows' largest effects
 _STATES = {
     "untreated": style.PALE,
     "treated": style.BLUE,
@@ -32,6 +35,7 @@ class _Grid:
     column: Ints  # (T,) each period's column
     table: pl.DataFrame  # the labels of each cell, row by row
     note: str
+    heads: list[str] | None  # if units are pooled, the rows at which a cohort begins
 
     @staticmethod
     def of(study: Study, units: Ints, periods: Ints) -> "_Grid":
@@ -39,13 +43,15 @@ class _Grid:
         ids, calendar = study.panel.roster.ids, study.panel.periods
         tall, wide = style.stride(len(units), _MOST_ROWS), style.stride(len(periods), _MOST_COLUMNS)
         row, column = np.zeros(ids.height, dtype=int), np.zeros(len(calendar), dtype=int)
-        row[units], column[periods] = np.arange(len(units)) // tall, np.arange(len(periods)) // wide
-        ranges = (f"{i + 1:,}–{min(i + tall, len(units)):,}" for i in range(0, len(units), tall))
-        rows = pl.DataFrame({"who": style.labels(ids[units]) if tall == 1 else list(ranges)})
+        row[units], column[periods] = np.arange(len(units)), np.arange(len(periods)) // wide
+        if tall == 1:
+            names, heads = style.labels(ids[units]), None
+        else:
+            row[units], names, heads = _pool(study, units, tall)
         columns = pl.DataFrame({"when": style.labels(calendar[periods[::wide]].to_frame())})
-        table = rows.join(columns, how="cross", maintain_order="left_right")
+        table = pl.DataFrame({"who": names}).join(columns, how="cross", maintain_order="left_right")
         pooled = f"Each cell pools up to {counted(tall, 'unit')} and {counted(wide, 'period')}."
-        return _Grid(study, row, column, table, pooled if tall * wide > 1 else "")
+        return _Grid(study, row, column, table, pooled if tall * wide > 1 else "", heads)
 
     def sums(self, units: Ints, periods: Ints, *values: Floats | Bools) -> Floats:
         """Pool each of `values` (periods, units) into the grid's cells."""
@@ -58,14 +64,35 @@ class _Grid:
         panel = self.study.panel
         unit, time = style.text(", ".join(panel.roster.ids.columns)), style.text(panel.periods.name)
         who, when = (column.unique(maintain_order=True).to_list() for column in self.table)
-        named = len(who) == np.count_nonzero(self.row) + 1
-        axis = alt.Axis(ticks=False, labelPadding=5, labelOverlap=not named, labelSeparation=12)
+        axis, title = alt.Axis(ticks=False, labelPadding=5), f"{unit}, by adoption"
+        if self.heads is not None:
+            axis = alt.Axis(values=self.heads, labelOverlap="greedy", labelSeparation=2)
+            title = f"cohort (first treated {time})"
+            unit = "cohort"
         base: alt.Chart = alt.Chart(data, width=style.WIDTH).encode(
             x=alt.X("when:O", title=time, scale=alt.Scale(domain=when), axis=style.label_axis()),
-            y=alt.Y("who:O", title=f"{unit}, by adoption", scale=alt.Scale(domain=who), axis=axis),
+            y=alt.Y("who:O", title=title, scale=alt.Scale(domain=who), axis=axis),
             tooltip=[style.tooltip("who:N", unit), style.tooltip("when:N", time), *tips],
         )
-        return base.properties(height=max(60, len(who) * (12 if named else 7)))
+        return base.properties(height=max(60, len(who) * (12 if self.heads is None else 6)))
+
+
+def _pool(study: Study, units: Ints, tall: int) -> tuple[Ints, list[str], list[str]]:
+    """Each unit's row, the rows' names, and those of the rows at which a cohort begins."""
+    calendar, roster = study.panel.periods, study.panel.roster
+    names = [*style.labels(calendar.to_frame()), "never treated", "left out"]
+    cohort = np.minimum(roster.adoption[units], len(calendar))
+    cohort[study.status[units] > Status.FILLED] = len(calendar) + 1
+    place, begins = np.arange(len(units)), np.diff(cohort, prepend=-1) != 0
+    if begins.sum() <= _MOST_ROWS:  # then no row need mix two cohorts
+        place -= np.maximum.accumulate(place * begins)
+    first = place % tall == 0
+    rows, heads, part = [], [], 0
+    for before, own in pairwise([-1, *cohort[first]]):
+        part = part + 1 if own == before else 1
+        rows.append(names[own] + f", part {part}" * (part > 1))
+        heads += rows[-1:] * (part == 1)
+    return first.cumsum() - 1, rows, heads
 
 
 def adoption(study: Study) -> alt.LayerChart:
@@ -124,8 +151,9 @@ def heatmap(study: Study) -> alt.LayerChart:
     base = grid.chart(
         data, style.tooltip("effect:Q"), style.tooltip("significant:Q", "share significant")
     )
-    reach = float(np.abs(data["effect"].to_numpy()).max()) or 1.0
-    scale = alt.Scale(scheme="blueorange", domain=[-reach, reach])
+    peaks = data.group_by("who").agg(pl.col("effect").abs().max())["effect"].sort()
+    reach = min(peaks[-1], _REACH * peaks[(len(peaks) - 1) // 2] or np.inf) or 1.0
+    scale = alt.Scale(scheme="blueorange", domain=[-reach, reach], clamp=True)
     size = alt.Size("significant:Q", scale=alt.Scale(domain=[0, 1], range=[0, 24]), legend=None)
     dots = base.mark_circle(color="black", stroke="white", strokeWidth=0.6, opacity=1)
     layers: alt.LayerChart = base.mark_rect().encode(
@@ -134,6 +162,25 @@ def heatmap(study: Study) -> alt.LayerChart:
     title = style.heading(
         f"Effect on {style.text(panel.columns.outcome.name)}",
         f"Dot: the {style.interval_name(study.options)} excludes 0.",
+        style.caveat(study.options),
         grid.note and f"{grid.note} A dot's area is the share that are significant.",
+        f"Colours stop at ±{number(reach)}." if reach < peaks[-1] else "",
+        _largest(study, cells) if grid.note or reach < peaks[-1] else "",
     )
     return layers.properties(title=title)
+
+
+def _largest(study: Study, cells: TreatedCells) -> str:
+    """Neither pooling nor the end of the scale may hide it."""
+
+    def peaks(found: list[Cells]) -> list[tuple[float, int, int]]:
+        effects = [np.nan_to_num(part.effect) for part in found]
+        places = (np.unravel_index(np.abs(x).argmax(), x.shape) for x in effects)
+        return [
+            (effect[t, i], int(part.block.unit[i]), int(part.periods[t]))
+            for part, effect, (t, i) in zip(found, effects, places, strict=True)
+        ]
+
+    effect, unit, period = max(cells.total(peaks), key=lambda peak: abs(peak[0]))
+    who, when = style.labels(study.panel.roster.ids[unit])[0], study.panel.periods[period]
+    return f"The largest single effect is {number(effect)}, for {who} in {style.text(when)}."

@@ -19,90 +19,96 @@ MOST_UNITS = 24
 _PALETTE = {
     "observed": style.DARK,
     "observed, treated": style.BLUE,
-    "fitted": style.ORANGE,
+    "fitted": style.GREEN,
     "counterfactual": style.VERMILION,
 }
 _FIELDS = "observed", "fitted", "counterfactual", "lower", "upper"
 
 
-def chart(study: Study, ids: object) -> alt.FacetChart:
+def chart(study: Study, ids: object, history: int | None) -> alt.FacetChart:
     panel, options = study.panel, study.options
     units = find_units(panel.roster.ids, ids)
     if not 1 <= len(units) <= MOST_UNITS:
         raise PanelError(
             f"`ids` must name 1 to {MOST_UNITS} units; got {len(units):,}. For all units at once, "
-            "use `plot.heatmap()`."
+            "use `plot.paths()` or `plot.heatmap()`."
         )
     names = style.labels(panel.roster.ids[units])
     names = [
         name + (f" ({Status(status).label})" if status > Status.FILLED else "")
         for name, status in zip(names, study.status[units], strict=True)
     ]
-    step = style.stride(len(panel.periods), style.MOST_ROWS // len(units) - 1)
-    axis = style.period_columns(panel.periods)
-    data = pl.concat(_table(study, *pair, axis, step) for pair in zip(units, names, strict=True))
-    order = data.sort("position")["x"].unique(maintain_order=True).to_list()
-    base = alt.Chart().encode(x=style.period_axis(panel.periods, order))
-    outcome = style.text(panel.columns.outcome.name)
-
-    def line(field: str, series: str) -> alt.Chart:
-        drawn = base.transform_calculate(series=repr(series)).encode(
-            y=style.value_axis(field, outcome), color=style.colours("series", _PALETTE)
+    n_periods, axis = len(panel.periods), style.period_columns(panel.periods)
+    start = min(int(panel.roster.adoption[units].min()), n_periods)
+    first, cropped = style.first_shown(start, n_periods, history)
+    data = pl.concat(
+        _table(study, unit, first, style.MOST_ROWS // len(units) - 1, axis).with_columns(
+            panel=pl.lit(name)
         )
-        dash = [4, 2] if series == "fitted" else []
-        marked: alt.Chart = drawn.mark_line(strokeWidth=1.8, strokeDash=dash)
-        return marked
-
+        for unit, name in zip(units, names, strict=True)
+    )
+    order = data.sort("position")["x"].unique(maintain_order=True).to_list()
     tips = [
         style.tooltip("when:N", panel.periods.name),
         *(style.tooltip(f"{f}:Q") for f in _FIELDS),
     ]
-    marks = base.transform_filter("isValid(datum.counterfactual)")
-    few = data["position"].n_unique() <= 60
-    layers = alt.LayerChart(
-        data=data,
-        layer=[
-            marks.mark_area(color=style.VERMILION, opacity=0.2).encode(
-                y=style.value_axis("lower", outcome), y2="upper"
-            ),
-            # A band one period wide has no area.
-            marks.mark_rule(color=style.VERMILION, opacity=0.3 * few).encode(
-                y="lower:Q", y2="upper"
-            ),
-            base.transform_filter("datum.adopts").mark_rule(color=style.GREY, strokeDash=[4, 3]),
-            line("fitted", "fitted"),
-            line("observed", "observed"),
-            line("observed", "observed, treated").transform_filter("datum.treated"),
-            line("counterfactual", "counterfactual"),
-            *(
-                layer.mark_circle(size=22, opacity=int(few)).encode(tooltip=tips)
-                for layer in (
-                    line("counterfactual", "counterfactual"),
-                    line("observed", "observed").transform_filter("!datum.treated"),
-                    line("observed", "observed, treated").transform_filter("datum.treated"),
-                )
-            ),
-        ],
-    )
+    base = alt.Chart().encode(x=style.period_axis(panel.periods, order), tooltip=tips)
+    outcome, few = style.text(panel.columns.outcome.name), len(order) <= style.MOST_MARKS
     title = style.heading(
         f"{outcome}, with and without treatment",
         f"Band: {style.interval_name(options)}. Dashed line: adoption.",
-        f"One period in {step} is shown." if step > 1 else "",
+        style.caveat(options),
+        cropped,
+        style.thinning_note(data.height, len(units) * (n_periods - first)),
     )
-    return style.faceted(layers, names, title, y="independent")
+    drawn = alt.LayerChart(data=data, layer=layers(base, outcome, ("lower", "upper"), few=few))
+    return style.faceted(drawn, names, title, y="independent")
 
 
-def _table(study: Study, unit: int, name: str, axis: list[pl.Series], step: int) -> pl.DataFrame:
-    panel = study.panel
-    position, adoption = np.arange(len(panel.periods)), panel.roster.adoption[unit]
-    table = pl.DataFrame(dict(zip(_FIELDS, _paths(study, unit), strict=True)), nan_to_null=True)
+def layers(
+    base: alt.Chart, outcome: str, bounds: tuple[str, str], *, few: bool, padding: int = 8
+) -> list[alt.Chart]:
+    """The data has `observed`, `fitted`, `counterfactual`, its bounds, `treated` and `marked`."""
+
+    def series(field: str, name: str, where: str = "true") -> alt.Chart:
+        drawn: alt.Chart = base.transform_filter(where).transform_calculate(series=repr(name))
+        return drawn.encode(y=f"{field}:Q", color=style.colours("series", _PALETTE))
+
+    after = series("observed", "observed, treated", "datum.treated")
+    predicted = series("counterfactual", "counterfactual")
+    axis = style.value_axis(bounds[0], outcome, padding=padding)
+    bounded = base.transform_filter("isValid(datum.counterfactual)")
+    dotted = predicted, series("observed", "observed", "!datum.treated"), after
+    return [
+        *band(bounded, axis, bounds[1], style.VERMILION, few),
+        markers(base),
+        series("observed", "observed").mark_line(strokeWidth=1.8),
+        series("fitted", "fitted").mark_line(strokeWidth=1.5, strokeDash=[3, 2]),
+        *(layer.mark_line(strokeWidth=1.8) for layer in (after, predicted)),
+        *(layer.mark_circle(size=22, opacity=int(few)) for layer in dotted),
+    ]
+
+
+def band(base: alt.Chart, lower: alt.Y, upper: str, colour: str, few: bool) -> list[alt.Chart]:
+    """With a bar at each of a few periods, since a band one period wide has no area."""
+    marks = base.mark_area(color=colour, opacity=0.2), base.mark_rule(color=colour, opacity=0.3)
+    return [mark.encode(y=lower, y2=upper) for mark in marks[: 1 + few]]
+
+
+def markers(base: alt.Chart) -> alt.Chart:
+    rules: alt.Chart = base.mark_rule(color=style.GREY, strokeDash=[4, 3])
+    return rules.transform_filter("datum.marked")
+
+
+def _table(study: Study, unit: int, first: int, most: int, axis: list[pl.Series]) -> pl.DataFrame:
+    values, adoption = _paths(study, unit), study.panel.roster.adoption[unit]
+    position = np.arange(values.shape[1])
+    gap = values[0] - np.fmax(values[1], values[2])
+    kept = first + style.thinned(np.array([values[0], gap])[:, first:], most)
+    table = pl.DataFrame(dict(zip(_FIELDS, values, strict=True)), nan_to_null=True)
     return table.with_columns(
-        *axis,
-        panel=pl.lit(name),
-        position=position,
-        adopts=position == adoption,
-        treated=position >= adoption,
-    ).filter((position % step == 0) | (position == adoption))
+        *axis, position=position, marked=position == adoption, treated=position >= adoption
+    ).filter(np.isin(position, [*kept, adoption]))
 
 
 def _paths(study: Study, unit: int) -> Floats:

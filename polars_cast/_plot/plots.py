@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import altair as alt
 import polars as pl
 
-from .._common.errors import PanelError
-from .._common.options import ColumnList, Per, Scale, check_count
+from .._common.errors import PanelError, counted
+from .._common.options import ColumnList, Per, Request, Scale, check_choice, check_count
 from .._core.blocks.threads import serial_blas
+from .._panel.values.ids import find_units
 from .._results.diagnostics import spectrum
+from .._results.donors import control_weights
+from .._results.robustness import robustness
 from .._results.study import Study
-from . import grids, intervals, paths, scree, style
+from . import checks, grids, intervals, overview, paths, scree, style
+
+Clock = Literal["period", "event_time"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,15 +26,32 @@ class Plots:
 
     _study: Study
     _effects: Callable[..., pl.DataFrame]
-    _placebo: Callable[[int], pl.DataFrame]
+    _placebo: Callable[..., pl.DataFrame]
 
     @serial_blas()
-    def units(self, ids: object) -> alt.FacetChart:
+    def paths(self, per: Clock | None = None, *, history: int | None = None) -> alt.VConcatChart:
+        """The treated units' mean path with and without treatment, the gap, and its running total.
+
+        Parameters
+        ----------
+        per
+            "period" or "event_time". By default, the first if all adopt together.
+        history
+            How many periods to show before treatment. By default, few enough to leave it legible.
+        """
+        if per is None:
+            cohorts = self._study.estimate.predictor.estimable.any(1).sum()
+            per = "period" if cohorts == 1 else "event_time"
+        check_choice("per", per, Clock)
+        return overview.chart(self._study, per, history)
+
+    @serial_blas()
+    def units(self, ids: object, *, history: int | None = None) -> alt.FacetChart:
         """Observed, fitted and counterfactual paths, for one id or a list of them.
 
-        With several `unit` columns, an id is a tuple.
+        With several `unit` columns, an id is a tuple. `history` is as in `paths`.
         """
-        return paths.chart(self._study, ids)
+        return paths.chart(self._study, ids, history)
 
     def effects(
         self,
@@ -46,20 +69,43 @@ class Plots:
         With `per="event_time"`, `placebo` adds that many periods before adoption.
         """
         check_count("placebo", placebo, 0)
-        if placebo and (per != "event_time" or by is not None or scale != "mean"):
-            raise PanelError('`placebo` needs per="event_time", with no `by` and scale="mean".')
-        table = self._effects(
-            per, by=by, scale=scale, cumulative=cumulative, simultaneous=simultaneous, seed=seed
-        )
-        if table["effect"].is_null().all():
-            raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
-        outcome = style.text(self._study.panel.columns.outcome.name)
-        main = f"{scale.replace('_', ' ').capitalize()} effect on {outcome}"
+        request, options = Request(per, scale, cumulative, simultaneous, seed), self._study.options
+        if placebo and (per != "event_time" or cumulative):
+            raise PanelError(
+                '`placebo` needs per="event_time", and no `cumulative`: it is a separate fit, '
+                "which a running effect does not take in."
+            )
+        table = self._effects(by=by, **vars(request))
+        _check_drawable(table, scale)
+        measure = intervals.Measure.of(request)
+        main = f"{measure.name.capitalize()} {'in' if measure.percent else 'on'} {self._outcome}"
         joint = ", simultaneous for the effects" if simultaneous else ""
-        note = f"With the {style.interval_name(self._study.options)}{joint}."
+        notes = [f"With the {style.interval_name(options)}{joint}.", style.caveat(options)]
+        if nulls := table["effect"].null_count():
+            notes.append(f"Left out: {counted(nulls, 'row')} with no {measure.name}.")
         if per in ("unit", "overall"):
-            return intervals.ranked(table, main, note)
-        return intervals.over_time(table, self._placebo(placebo) if placebo else None, main, note)
+            return intervals.ranked(table, measure, main, notes)
+        before = self._placebo(placebo, by=by, scale=scale) if placebo else None
+        return intervals.over_time(table, before, request, main, notes)
+
+    @serial_blas()
+    def control_weights(self, units: object = None) -> alt.Chart:
+        """The controls that count most in the counterfactual, of all treated units or of some."""
+        table, whose = control_weights(self._study, units, detail=False), "all treated units"
+        if units is not None:
+            ids = self._study.panel.roster.ids
+            whose = style.text("; ".join(style.labels(ids[find_units(ids, units)])))
+        return checks.control_weights(table, whose)
+
+    @serial_blas()
+    def robustness(self, *, scale: Scale = "mean") -> alt.LayerChart:
+        """The table that `Fit.robustness` gives, with its intervals."""
+        table, measure = (
+            robustness(self._study, scale),
+            intervals.Measure.of(Request("overall", scale)),
+        )
+        _check_drawable(table, scale)
+        return checks.robustness(table, measure, self._outcome, self._study.options)
 
     def adoption(self) -> alt.LayerChart:
         """The staircase of units by periods, with gaps and the units left out."""
@@ -75,5 +121,19 @@ class Plots:
         """Singular values and forecast errors by rank, with the rank used."""
         return scree.chart(spectrum(self._study), self._study.panel.columns.outcome.name)
 
+    @property
+    def _outcome(self) -> str:
+        return style.text(self._study.panel.columns.outcome.name)
+
     def __repr__(self) -> str:
-        return "Charts: .units(ids), .effects(per), .adoption(), .heatmap(), .spectrum()"
+        return "Charts: " + ", ".join(f".{name}()" for name in vars(Plots) if name[0] != "_")
+
+
+def _check_drawable(table: pl.DataFrame, scale: Scale) -> None:
+    if table["effect"].is_null().all():
+        raise PanelError(
+            "No row has a lift, since the counterfactual changes sign or could be 0. "
+            'Use scale="mean".'
+            if scale == "lift" and table["n_cells"].sum()
+            else "No treated cell has an outcome and a weight, so there is no effect."
+        )

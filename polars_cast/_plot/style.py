@@ -10,19 +10,25 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import altair as alt
+import numpy as np
 import polars as pl
 
-from .._common.options import Options
+from .._common.options import Options, check_count
+from .._core.blocks.arrays import Floats, Ints
 
 MOST_ROWS = 5000  # Altair's own limit
+MOST_PANELS = 12
+MOST_MARKS = 60  # more points along an axis become a line, and their intervals a band
 WIDTH, HEIGHT = 560, 280
 FACET_WIDTH, FACET_HEIGHT = 340, 190
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, SKY, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"
+BLUE, SKY, ORANGE, VERMILION, GREEN = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73"
 DARK, GREY, PALE = "#333333", "#888888", "#E3E3E3"
 
 _LONGEST_LABEL = 60
+_LEAST_HISTORY = 24
+_MOST_COUNTS = 14
 # Vega-Lite pastes titles into expressions, and Altair pastes the whole chart into a script. These
 # look the same to a reader, and mean nothing to either.
 _INERT = str.maketrans({"<": "<\N{WORD JOINER}", "\\": "\N{SET MINUS}"})
@@ -55,12 +61,18 @@ def interval_name(options: Options) -> str:
     return f"{100 * options.level:g}% {options.mode} interval"
 
 
-def tooltip(field: str, title: str | None = None) -> alt.Tooltip:
+def caveat(options: Options) -> str:
+    if options.mode == "robust":
+        return ""
+    return 'The paper’s intervals are not a test of an effect. For one, use inference="robust".'
+
+
+def tooltip(field: str, title: str | None = None, *, percent: bool = False) -> alt.Tooltip:
     """`field` ends in its type, as in "effect:Q"."""
     name, _, kind = field.partition(":")
     # The space stops a column called "image" or "title" from meaning that to the tooltip.
     tip = alt.Tooltip(field, title=f"{text(title or name)} ")
-    return tip.format(",.4~r") if kind == "Q" else tip
+    return tip.format(".2~%" if percent else ",.4~r") if kind == "Q" else tip
 
 
 def colours(field: str, palette: dict[str, str]) -> alt.Color:
@@ -71,6 +83,51 @@ def colours(field: str, palette: dict[str, str]) -> alt.Color:
 def stride(length: int, most: int) -> int:
     """Keep every so many of `length` things to have at most `most`."""
     return max(1, math.ceil(length / most))
+
+
+def thinned(series: Floats, most: int) -> Ints:
+    """At most `most` positions along `series` (k, n): its ends, and local highs and lows."""
+    count, length = series.shape
+    if length <= most:
+        return np.arange(length)
+    step = stride(length, max(1, (most - 2) // (2 * count)))
+    padded = np.pad(series, [(0, 0), (0, -length % step)], constant_values=np.nan)
+    stretches = np.concatenate([padded, -padded]).reshape(2 * count, -1, step)
+    peaks = np.where(np.isnan(stretches), -np.inf, stretches).argmax(2) + np.arange(0, length, step)
+    return np.union1d(peaks, [0, length - 1])
+
+
+def thinning_note(shown: int, total: int) -> str:
+    return "Periods are thinned, keeping each stretch’s highs and lows." * (shown < total)
+
+
+def first_shown(start: int, end: int, history: int | None) -> tuple[int, str]:
+    """Where to begin so that the treated periods, from `start` to `end`, fill a quarter or more."""
+    if history is None:
+        history = max(_LEAST_HISTORY, 3 * (end - start)) if start < end else start
+    check_count("history", history, 0)
+    first = max(0, start - history)
+    return first, f"Of {start:,} earlier periods, {history:,} are shown: see `history`." * bool(
+        first
+    )
+
+
+def with_counts(data: pl.DataFrame, width: int) -> pl.DataFrame:
+    """`count`: the text of `units`, on as many rows of each `panel` as have room for it."""
+    room = _MOST_COUNTS * width // WIDTH
+    place = pl.col("x").rank("dense")
+    slot = (place - 1) // (place.max() / room).ceil()
+    shown = slot.is_first_distinct().over("panel") & (pl.col("units") > 0)
+    return data.with_columns(count=pl.when(shown).then("units"))
+
+
+def counts(base: alt.Chart) -> alt.Chart:
+    """A row of numbers along the foot of the chart, from `with_counts`."""
+    marks: alt.Chart = base.transform_filter("isValid(datum.count)").mark_text(
+        baseline="bottom", dy=-3, fontSize=10
+    )
+    label = alt.Text("count:Q", format=",d")
+    return marks.encode(y=alt.value("height"), text=label, color=alt.value("#666666"))
 
 
 def period_columns(periods: pl.Series) -> list[pl.Series]:
@@ -107,13 +164,17 @@ def label_axis() -> alt.Axis:
     )
 
 
-def value_axis(field: str, title: str) -> alt.Y:
+def value_axis(field: str, title: str, *, percent: bool = False, padding: int = 8) -> alt.Y:
     return alt.Y(
         f"{field}:Q",
         title=title,
-        scale=alt.Scale(zero=False, padding=8),
-        axis=alt.Axis(gridOpacity=0.5),
+        scale=alt.Scale(zero=False, padding=padding),
+        axis=number_axis(percent),
     )
+
+
+def number_axis(percent: bool) -> alt.Axis:
+    return alt.Axis(gridOpacity=0.5, format="~%" if percent else alt.Undefined)
 
 
 def faceted(

@@ -8,10 +8,17 @@ from html import escape
 import polars as pl
 
 from .._common.errors import PanelError, counted
+from .._common.options import Request
+from .._core.inference import scales
 from .diagnostics import slopes
 from .study import Study
+from .tables import Table
 
 _MOST_ROWS = 12
+_CAPTION = (
+    "By period: the count of units whose interval is above, below or across 0, and the effect"
+)
+_HEADER = "above 0", "below 0", "across 0", "mean effect", "se", "population effect", "se"
 _COVERS = {
     "cast": "the noise-free counterfactual, if the rank is right and the noise independent. "
     'To ask whether treatment did anything, use inference="robust".',
@@ -27,11 +34,12 @@ _RULE = "border-bottom:1px solid rgba(128,128,128,.6);"
 @dataclass(frozen=True)
 class Report:
     title: str
+    answer: str
     facts: list[tuple[str, str]]
     table: list[list[str]]  # the first row is the header
 
     @staticmethod
-    def of(study: Study, overall: pl.DataFrame | PanelError, summary: pl.DataFrame) -> "Report":
+    def of(study: Study, summary: pl.DataFrame) -> "Report":
         panel, options = study.panel, study.options
         adoptions = panel.roster.adoption[panel.roster.adoption < len(panel.periods)]
         shape = (
@@ -39,33 +47,28 @@ class Report:
             f"({panel.periods[0]} to {panel.periods[-1]}); {len(adoptions):,} treated, "
             f"in {counted(len(set(adoptions.tolist())), 'cohort')}"
         )
-        level, effect = f"{100 * options.level:g}%", "none: no treated cell has an outcome"
-        if isinstance(overall, PanelError):
-            effect, overall = str(overall), pl.DataFrame()
-        for row in overall.iter_rows(named=True):
-            mean, lower, upper = (_number(row[name]) for name in ("effect", "lower", "upper"))
-            cells = counted(row["n_cells"], "treated cell")
-            effect = f"{mean} ({level} interval {lower} to {upper}), the mean over {cells}"
+        answer, more = _answer(study)
         facts = [
+            *more,
             ("Panel", shape),
             *_settings(study),
             *_covariates(study),
-            ("Overall effect", effect),
             ("Intervals", f"{options.mode}: they cover {_COVERS[options.mode]}"),
             *(("Warnings", note) for note in study.notes.values() or ["none"]),
         ]
-        rows = [[str(period), *map(_number, rest)] for period, *rest in summary.iter_rows()]
+        summary = summary if panel.columns.weighted else summary[:, :-2]
+        rows = [[str(period), *map(number, rest)] for period, *rest in summary.iter_rows()]
         if len(rows) > _MOST_ROWS:
             rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * summary.width]
         title = f"{'Augmented ' * options.augmented}CAST fit of {panel.columns.outcome.name}"
-        return Report(title, facts, [summary.columns, *rows])
+        header = [summary.columns[0], *_HEADER[: summary.width - 1]]
+        return Report(title, answer, facts, [header, *rows])
 
     def text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         table = ["  ".join(map(str.rjust, row, widths)) for row in self.table]
-        return "\n".join(
-            [self.title, *(f"{name}: {fact}" for name, fact in self.facts), "", *table]
-        )
+        facts = (f"{name}: {fact}" for name, fact in self.facts)
+        return "\n".join([self.title, self.answer, "", *facts, "", _CAPTION, *table])
 
     def html(self) -> str:
         def cell(tag: str, text: str, style: str) -> str:
@@ -86,8 +89,46 @@ class Report:
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="max-width:56em;overflow-x:auto;'
             f'font-variant-numeric:tabular-nums"><strong>{escape(self.title)}</strong>'
-            f"{table(facts)}{table([header, *body])}</div>"
+            f'<div style="margin:6px 0;font-size:1.1em">{escape(self.answer)}</div>{table(facts)}'
+            f'<div style="margin-top:12px">{escape(_CAPTION)}</div>{table([header, *body])}</div>'
         )
+
+
+def _answer(study: Study) -> tuple[str, list[tuple[str, str]]]:
+    """The overall effect in a sentence; and if that is weighted, the plain mean as a fact."""
+    columns, options, cells = study.panel.columns, study.options, study.estimate.cells
+    level = f"{100 * options.level:g}% interval"
+    try:
+        plain = Table.of(cells, Request("overall", "mean"), options.level)
+        table = (
+            Table.of(cells, Request("overall", "weighted_mean"), options.level)
+            if columns.weights
+            else plain
+        )
+    except PanelError as refusal:
+        return str(refusal), []
+    if not table.sums.weight.any():
+        return "There is no effect to give: no treated cell has an outcome and a weight.", []
+
+    def mean(table: Table) -> str:
+        effect, lower, upper = map(number, table.values[[1, 3, 4], 0])
+        return f"{effect} ({level} {lower} to {upper})"
+
+    count, effect, _, lower, upper, _ = table.values[:, 0]
+    weighted = f", weighted by {columns.weights.name}" if columns.weights else ""
+    answer = (
+        f"The estimated effect on {columns.outcome.name} is {mean(table)}, on average over "
+        f"{counted(int(count), 'treated cell')}{weighted}."
+    )
+    lift = scales.lift(table.sums, (upper - effect) * table.sums.weight)
+    if not math.isnan(lift.effect[0]) and table.sums.base[0] > 0:
+        share, low, high = (f"{number(100 * x[0])}%" for x in lift[:3])
+        answer += f" That is a lift of {share} ({low} to {high})."
+    if options.mode != "robust":
+        answer += " These are the paper's intervals, which are not a test of an effect."
+    elif lower <= 0 <= upper:
+        answer += " The interval includes 0, so there may be no effect."
+    return answer, [("Unweighted effect", mean(plain))] * columns.weighted
 
 
 def _settings(study: Study) -> Iterator[tuple[str, str]]:
@@ -112,7 +153,7 @@ def _covariates(study: Study) -> Iterator[tuple[str, str]]:
     if traits := sorted({term.covariate for term in estimate.adjustment.terms.traits}):
         yield "Traits", ", ".join(columns.covariates[i].name for i in traits)
     table = slopes(estimate, study.reading, study.options.level).drop_nulls("slope")
-    if named := [f"{name} {_number(x)} (se {_number(se)})" for name, x, se, *_ in table.rows()]:
+    if named := [f"{name} {number(x)} (se {number(se)})" for name, x, se, *_ in table.rows()]:
         yield "Slopes", "; ".join(named)
     if (clusters := estimate.noise.clusters) is not None:
         count = clusters.with_controls[estimate.predictor.estimable.any(0)].min()
@@ -120,7 +161,7 @@ def _covariates(study: Study) -> Iterator[tuple[str, str]]:
         yield "Clusters", f"by {names}; at least {count:,} have controls"
 
 
-def _number(value: float | None) -> str:
+def number(value: float | None) -> str:
     """Three significant digits, and whole numbers in full."""
     if value is None:
         return ""

@@ -9,7 +9,7 @@ from polars_cast._core import fill
 from polars_cast._core.blocks.block import Block, InMemory
 from polars_cast._core.fill import Filler
 
-from ..panels import MODES, assert_same_estimates, fit, infer, quietly
+from ..panels import MODES, assert_same_estimates, design, fit, infer, quietly
 
 unit, period = pl.col("unit"), pl.col("period")
 GAPS = {

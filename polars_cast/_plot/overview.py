@@ -1,0 +1,97 @@
+"""The treated units together: their paths, the gap between those, and its running total."""
+
+import altair as alt
+import numpy as np
+import polars as pl
+
+from .._common.options import Per
+from .._results.paths import mean_paths
+from .._results.study import Study
+from . import paths, style
+
+_TIPS = {
+    "units": "units",
+    "observed": "observed",
+    "expected": "fitted or counterfactual",
+    "effect": "gap",
+    "lower": "lower",
+    "upper": "upper",
+    "total": "running total",
+}
+
+
+def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
+    panel, options = study.panel, study.options
+    table = mean_paths(study, per)
+    start = table.height - int(table["treated"].sum())
+    first, cropped = style.first_shown(start, table.height, history)
+    table = table[first:]
+    kept = style.thinned(table["observed", "effect"].to_numpy().T, style.MOST_ROWS // 3)
+    data = table[np.union1d(kept, [start - first])]
+    periods = (data["position"] - options.anticipation).alias("event_time")
+    periods = panel.periods[data["position"]] if per == "period" else periods
+    adoption = options.anticipation + (table["position"][start - first] if per == "period" else 0)
+    treated, expected = pl.col("treated"), pl.col("expected")
+    data = data.with_columns(
+        *style.period_columns(periods),
+        panel=pl.lit(""),
+        fitted=pl.when(~treated).then(expected),
+        counterfactual=pl.when(treated).then(expected),
+        floor=pl.col("observed") - pl.col("upper"),
+        ceiling=pl.col("observed") - pl.col("lower"),
+        marked=(pl.col("position") >= adoption).cum_sum() == 1,
+    )
+    ended = _all_off(study) if per == "period" else None
+    if ended is not None:
+        data = data.with_columns(pl.col("marked") | ((pl.col("position") >= ended).cum_sum() == 1))
+    varies, few = table["units"].n_unique() > 1, data.height <= style.MOST_MARKS
+    tips = [style.tooltip(f"{field}:Q", name) for field, name in _TIPS.items()]
+    tips.insert(0, style.tooltip("when:N", periods.name))
+    axis = style.period_axis(periods, data["x"].to_list())
+    base = alt.Chart().encode(x=axis.title(None), tooltip=tips)
+    outcome, weights = style.text(panel.columns.outcome.name), panel.columns.weights
+
+    top = paths.layers(base, outcome, ("floor", "ceiling"), few=few, padding=8 + 12 * varies)
+    gap = _strip(base, "gap", ("effect", "lower", "upper"), few)
+    residual = base.transform_filter("!datum.treated").mark_line(color=style.GREEN, strokeWidth=1.5)
+    total = _strip(
+        base.encode(x=axis), "running total", ("total", "total_lower", "total_upper"), few
+    )
+    rows = [
+        alt.layer(*top, *[style.counts(base)] * varies, height=220),
+        alt.layer(*gap, residual.encode(y="effect:Q"), height=110),
+        alt.layer(*total, height=110),
+    ]
+    title = style.heading(
+        f"Mean {outcome} of the treated units, with and without treatment",
+        f"Weighted by {style.text(weights.name)}." if weights else "",
+        f"Bands: {style.interval_name(options)}. Dashed line: treatment starts"
+        + ("." if ended is None else ", and ends."),
+        style.caveat(options),
+        "Grey numbers: the units behind each point, which differ along the axis." * varies,
+        "Periods after treatment has ended count too." * (options.exits == "follow"),
+        cropped,
+        style.thinning_note(data.height, table.height),
+    )
+    sized = (row.properties(width=style.WIDTH) for row in rows)
+    stack = alt.vconcat(*sized, data=style.with_counts(data, style.WIDTH), spacing=8, title=title)
+    shared: alt.VConcatChart = stack.resolve_scale(x="shared")
+    return shared
+
+
+def _strip(base: alt.Chart, name: str, fields: tuple[str, str, str], few: bool) -> list[alt.Chart]:
+    value, lower, upper = fields
+    after = base.transform_filter("datum.treated")
+    return [
+        alt.Chart().transform_sample(1).mark_rule(color=style.GREY).encode(y=alt.datum(0)),
+        paths.markers(base),
+        *paths.band(after, style.value_axis(lower, name), upper, style.BLUE, few),
+        after.mark_line(color=style.BLUE, strokeWidth=1.8).encode(y=f"{value}:Q"),
+        after.mark_circle(color=style.BLUE, size=22, opacity=int(few)).encode(y=f"{value}:Q"),
+    ]
+
+
+def _all_off(study: Study) -> int | None:
+    """The period from which no unit is treated any more, if there is one."""
+    on = study.panel.blocks.total(lambda b: (~b.untreated() & ~b.off() & (b.start > 0)).sum(1))
+    return None if on[-1] else int(np.flatnonzero(on)[-1]) + 1

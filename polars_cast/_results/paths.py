@@ -1,0 +1,70 @@
+"""The treated units' mean outcome, with and without treatment, along the calendar or event time."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from .._common.errors import PanelError
+from .._common.options import Per, Request
+from .._core.blocks.arrays import Floats, ratio, sum_by
+from .._core.blocks.block import Block
+from .._core.estimate import Estimate
+from .effects import with_blocks
+from .study import Study
+from .tables import Table
+
+
+def mean_paths(study: Study, per: Per) -> pl.DataFrame:
+    """A row for each `position`: a period's index, or periods since the first treated one.
+
+    Until treatment starts, `expected` is the fit, and then the counterfactual. Cells after an exit
+    count too, so that the paths go on. All are weighted if there are weights.
+    """
+    estimate, level = study.estimate, study.options.level
+    cells = with_blocks(
+        estimate, estimate.blocks.transform(partial(replace, since_exit=None))
+    ).kept()
+    means = Table.of(cells, Request(per, "weighted_mean"), level)
+    if not means.sums.weight.any():
+        raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+    running = Table.of(cells, Request(per, "total", cumulative=True), level)
+    expected = ratio(means.sums.base, means.sums.weight, np.nan)
+    after = {
+        "position": means.position,
+        "units": means.values[0],
+        "observed": expected + means.values[1],
+        "expected": expected,
+        **dict(zip(("effect", "lower", "upper"), means.values[[1, 3, 4]], strict=True)),
+        **dict(
+            zip(("total", "total_lower", "total_upper"), running.values[[1, 3, 4]], strict=True)
+        ),
+    }
+    n_periods = len(study.panel.periods)
+    units, weight, outcome, fit = estimate.blocks.total(partial(_history, estimate, per))
+    position = np.arange(n_periods) - n_periods * (per == "event_time")
+    before = {
+        "position": position,
+        "units": units,
+        "observed": ratio(outcome, weight, np.nan),
+        "expected": ratio(fit, weight, np.nan),
+        "effect": ratio(outcome - fit, weight, np.nan),
+    }
+    seen = np.maximum.accumulate(weight > 0) & (position < means.position[0])
+    parts = pl.DataFrame(before).filter(seen), pl.DataFrame(after)
+    flagged = (part.with_columns(treated=bool(i)) for i, part in enumerate(parts))
+    return pl.concat(flagged, how="diagonal_relaxed").fill_nan(None)
+
+
+def _history(estimate: Estimate, per: Per, block: Block) -> Floats:
+    """(4, T) the count of cells, and weighted sums of 1, the outcome and the fit."""
+    model, n_periods = estimate.predictor, len(block.outcome)
+    fit, offset = estimate.fitted(block), 0 if block.offset is None else block.offset
+    weight = np.ones_like(fit) if block.weight is None else block.weight
+    treated = np.isin(block.start, model.starts[model.estimable.any(1)])
+    t, i = np.nonzero(block.observed() & treated & ~np.isnan(fit + offset) & (weight > 0))
+    values = np.ones(len(t)), (block.outcome + offset)[t, i], (fit + offset)[t, i]
+    place = t + (n_periods - block.start[i]) * (per == "event_time")
+    sums = [values[0], *(weight[t, i] * x for x in values)]
+    return np.array([sum_by(place, x, n_periods) for x in sums])
