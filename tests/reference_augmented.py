@@ -25,7 +25,8 @@ class AugmentedReference:
         self.pairs = [(c, t) for c in cohorts for t in range(c, y.shape[1])]
         self.cells = np.array([np.sum(a == c) for c, _ in self.pairs])
         self.factors = {c: self._factors(c, rank) for c in cohorts}
-        self.ridge = min(RIDGES, key=lambda ridge: round(self._loss(ridge, rank)[0], 9))
+        ridges = [ridge for ridge in RIDGES if self._spare(ridge) >= 0]
+        self.ridge = min(ridges, key=lambda ridge: round(self._loss(ridge, rank)[0], 9))
         losses, squares = np.array([self._loss(self.ridge, r) for r in range(rank + 1)]).T
         self.rank = next(
             r
@@ -74,6 +75,14 @@ class AugmentedReference:
         target = np.append((self.y[:, t] - self.baseline(c))[controls], np.zeros(rank))
         level = np.append(self.baseline(c)[controls], np.zeros(rank))
         return np.vstack([x[controls], penalty]), target, level, controls.sum() - self.free.shape[1]
+
+    def _spare(self, ridge):
+        shares = []
+        for c, t in self.pairs:
+            z = net(self.factors[c][self.a > t], self.free[self.a > t])
+            squares, m = np.linalg.svd(z)[1] ** 2, len(z) - self.free.shape[1]
+            shares.append((max(m - 1, m / 2) - np.sum(squares / (squares + ridge**2))) / m)
+        return np.average(shares, weights=self.cells)
 
     def _loss(self, ridge, rank):
         squares, logs = [], []

@@ -97,12 +97,35 @@ def test_fit(frame, options, per):
             fitted = fit(frame, **options)
     except PanelError:
         return
-    assert "Overall effect" in repr(fitted)
+    assert "Panel: " in repr(fitted)
     assert_finite(fitted.effects(per, scale="weighted_mean", simultaneous=True))
     assert_finite(fitted.diagnostics())
     assert_finite(fitted.spectrum())
-    for check in (lambda: fitted.placebo(1), lambda: fitted.calibration(2)):
+    assert_finite(fitted.fitted()["fitted", "residual"])
+    for check in (
+        lambda: fitted.placebo(1),
+        lambda: fitted.calibration(2),
+        lambda: fitted.effects("event_time", scale="lift", cumulative=True),
+        lambda: fitted.control_weights()[:, -1:],
+        fitted.robustness,
+    ):
         try:
-            assert_finite(check())
+            with quietly():
+                assert_finite(check())
         except PanelError:
             continue
+
+
+@settings(max_examples=100)
+@given(frames(), st.sampled_from(["cast", "augmented"]), st.sampled_from([None, "w"]))
+def test_power(frame, estimator, weights):
+    columns = {"unit": "unit", "time": "period", "outcome": "outcome", "weights": weights}
+    test = pl.col("unit").hash() % 4 == 0
+    try:
+        with quietly():
+            table = frame.cast_panel.power(
+                **columns, test=test, periods=[1, 3], estimator=estimator
+            )
+    except PanelError:
+        return
+    assert_finite(table)

@@ -12,6 +12,8 @@ import pytest
 from designs import NO_EFFECT
 from harness import ESTIMATORS, read_matrix, seeded
 
+from ..panels import infer, long, quietly
+
 
 def mean_of(draw, draws):
     return pl.DataFrame([seeded(draw, seed) for seed in range(draws)]).mean().row(0, named=True)
@@ -91,3 +93,18 @@ def test_augmented_finds_little_in_designs_that_mislead(design):
 
 def test_the_papers_estimator_does_not_warn_of_sound_panels():
     assert mean_of(partial(false_findings.on_simulated, {}), 40)["cast warns"] <= 5
+
+
+@pytest.mark.parametrize(("controls", "periods"), [(3, 40), (5, 100), (16, 200)])
+def test_a_few_controls_with_a_long_history_are_never_fitted_exactly(controls, periods):
+    def draw(random):
+        factors = random.normal(size=(2, periods)).cumsum(1) * 3 / periods**0.5
+        outcome = random.normal(size=(controls + 1, 2)) @ factors
+        outcome += random.normal(size=outcome.shape)
+        start = np.append(periods * 4 // 5, np.full(controls, periods))
+        cells = infer(long(outcome, start), estimator="augmented").drop_nulls("ite")
+        assert cells["ite_se"].fill_null(0).mean() > 0.3  # the noise alone is 1
+        return {"covered": (cells["ite_lower"] * cells["ite_upper"] < 0).mean()}
+
+    with quietly():
+        assert mean_of(draw, 60)["covered"] >= 0.93

@@ -54,6 +54,10 @@ def choose_shrinkage(sums: Moments, n_free: int, cells: Floats, floor: float) ->
     values, penalty = values.clip(min=0), RIDGES[:, None, None] ** 2
     gains = (np.einsum("epq,ep->eq", vectors, cross) ** 2 / (values + penalty)).sum(2) @ weight
     loss = np.log(np.maximum(total - gains, least)) + np.log1p(values / penalty).sum(2) @ weight
+    # With as many factors as controls the loss is flat towards τ = 0, where the fit is exact and
+    # leaves no error to judge it by. So about one degree of freedom must be left.
+    spent = (values / (values + penalty)).sum(2) @ weight
+    loss[1:][spent[1:] > np.maximum(freedom - 1, freedom / 2) @ weight] = np.inf
     ridge = float(RIDGES[np.argmax(loss <= loss.min() + _TIE)])
 
     # Cholesky's factor holds that of every lower rank.

@@ -42,7 +42,7 @@ class SurpriseSizes:
         totals, freedoms, middle = blocks.total(self._moments)
         self._mean = ratio(totals[0], freedoms[0])  # (K,) among the later adopters
         self._cohort = ratio(totals[1], self._mean), freedoms[1]
-        flat = self._mean <= features.floor / model.controls[0]
+        flat = self._mean <= features.floor / model.controls.max()
         self._mean[flat], self._cohort[0][flat] = 0.0, freedoms[1][flat]
         self.spread = model.sandwich(ratio(middle, self._mean[:, None, None, None]))
         self.spread[flat] = model.inverse[flat]
