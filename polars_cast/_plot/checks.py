@@ -29,14 +29,14 @@ def control_weights(table: pl.DataFrame, whose: str) -> alt.Chart:
         others * bool(len(rest)),
     )
     sign = alt.when(alt.datum.weight < 0).then(alt.value(style.ORANGE))
-    bars: alt.Chart = alt.Chart(data, title=title, width=style.WIDTH, height=16 * data.height)
-    bars = bars.mark_bar()
-    return bars.encode(
+    frame = alt.Chart(data, title=title, width=style.WIDTH, height=16 * data.height)
+    bars: alt.Chart = frame.mark_bar().encode(
         x=alt.X("weight:Q", axis=alt.Axis(tickCount=6)),
         y=alt.Y("label:N", title=name, sort=None),
         color=sign.otherwise(alt.value(style.BLUE)),
         tooltip=[style.tooltip("label:N", name), style.tooltip("weight:Q")],
     )
+    return bars
 
 
 def robustness(

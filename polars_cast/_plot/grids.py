@@ -23,6 +23,7 @@ _STATES = {
     "untreated": style.PALE,
     "treated": style.BLUE,
     "treated, not estimable": style.SKY,
+    "no longer treated": style.GREEN,
     "left out": style.GREY,
     "no outcome": style.ORANGE,
 }
@@ -50,7 +51,8 @@ class _Grid:
             row[units], names, heads = _pool(study, units, tall)
         columns = pl.DataFrame({"when": style.labels(calendar[periods[::wide]].to_frame())})
         table = pl.DataFrame({"who": names}).join(columns, how="cross", maintain_order="left_right")
-        pooled = f"Each cell pools up to {counted(tall, 'unit')} and {counted(wide, 'period')}."
+        spans = (counted(n, name) for n, name in [(tall, "unit"), (wide, "period")] if n > 1)
+        pooled = f"Each cell pools up to {' and '.join(spans)}."
         return _Grid(study, row, column, table, pooled if tall * wide > 1 else "", heads)
 
     def sums(self, units: Ints, periods: Ints, *values: Floats | Bools) -> Floats:
@@ -105,8 +107,9 @@ def adoption(study: Study) -> alt.LayerChart:
         treated, estimated = used & ~block.untreated(), np.zeros_like(used)
         for j, units in predictor.cohorts(block):
             estimated[:, units] = predictor.estimable[j, :, None] & treated[:, units]
-        states = used & ~treated, estimated, treated & ~estimated, ~used, np.isnan(block.outcome)
-        return grid.sums(block.unit, periods, *states)
+        on, off = treated & ~block.off(), treated & block.off()
+        states = used & ~treated, on & estimated, on & ~estimated, off, ~used
+        return grid.sums(block.unit, periods, *states, np.isnan(block.outcome))
 
     counts = panel.blocks.total(count)
     states, gaps = counts[:-1], counts[-1]
@@ -182,5 +185,6 @@ def _largest(study: Study, cells: TreatedCells) -> str:
         ]
 
     effect, unit, period = max(cells.total(peaks), key=lambda peak: abs(peak[0]))
-    who, when = style.labels(study.panel.roster.ids[unit])[0], study.panel.periods[period]
-    return f"The largest single effect is {number(effect)}, for {who} in {style.text(when)}."
+    ids, when = study.panel.roster.ids[unit], style.text(study.panel.periods[period])
+    who = f"{style.text(', '.join(ids.columns))} {style.labels(ids)[0]}"
+    return f"The largest single effect is {number(effect)}, for {who} in {when}."

@@ -119,7 +119,7 @@ def vertical(
     spread = base.mark_rule(strokeWidth=2) if bars else base.mark_area(opacity=0.25)
     centre = base.mark_circle(size=50, opacity=1) if bars else base.mark_line(strokeWidth=1.5)
     axis = style.value_axis(
-        "lower", measure.name, percent=measure.percent, padding=8 + 12 * counted
+        "lower", measure.name, percent=measure.percent, padding=8 + 18 * counted
     )
     layers: alt.LayerChart = (
         alt.Chart(base.data).mark_rule(color=style.GREY).encode(y=alt.datum(0))

@@ -51,7 +51,7 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
     base = alt.Chart().encode(x=axis.title(None), tooltip=tips)
     outcome, weights = style.text(panel.columns.outcome.name), panel.columns.weights
 
-    top = paths.layers(base, outcome, ("floor", "ceiling"), few=few, padding=8 + 12 * varies)
+    top = paths.layers(base, outcome, ("floor", "ceiling"), few=few, padding=8 + 18 * varies)
     gap = _strip(base, "gap", ("effect", "lower", "upper"), few)
     residual = base.transform_filter("!datum.treated").mark_line(color=style.GREEN, strokeWidth=1.5)
     total = _strip(
@@ -64,12 +64,13 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
     ]
     title = style.heading(
         f"Mean {outcome} of the treated units, with and without treatment",
-        f"Weighted by {style.text(weights.name)}." if weights else "",
+        f"Means and the total are weighted by {style.text(weights.name)}." if weights else "",
         f"Bands: {style.interval_name(options)}. Dashed line: treatment starts"
         + ("." if ended is None else ", and ends."),
         style.caveat(options),
         "Grey numbers: the units behind each point, which differ along the axis." * varies,
         "Periods after treatment has ended count too." * (options.exits == "follow"),
+        "The running total has too many periods for a band." * data["total_lower"].is_null().all(),
         cropped,
         style.thinning_note(data.height, table.height),
     )

@@ -28,7 +28,7 @@ DARK, GREY, PALE = "#333333", "#888888", "#E3E3E3"
 
 _LONGEST_LABEL = 60
 _LEAST_HISTORY = 24
-_MOST_COUNTS = 14
+_DIGIT = 7  # pixels, with its share of a comma
 # Vega-Lite pastes titles into expressions, and Altair pastes the whole chart into a script. These
 # look the same to a reader, and mean nothing to either.
 _INERT = str.maketrans({"<": "<\N{WORD JOINER}", "\\": "\N{SET MINUS}"})
@@ -107,14 +107,13 @@ def first_shown(start: int, end: int, history: int | None) -> tuple[int, str]:
         history = max(_LEAST_HISTORY, 3 * (end - start)) if start < end else start
     check_count("history", history, 0)
     first = max(0, start - history)
-    return first, f"Of {start:,} earlier periods, {history:,} are shown: see `history`." * bool(
-        first
-    )
+    note = f"Of {start:,} earlier periods, {history:,} are shown: see `history`."
+    return first, note if first else ""
 
 
 def with_counts(data: pl.DataFrame, width: int) -> pl.DataFrame:
     """`count`: the text of `units`, on as many rows of each `panel` as have room for it."""
-    room = _MOST_COUNTS * width // WIDTH
+    room = width // (_DIGIT * (len(str(data["units"].max())) + 1) + 4)
     place = pl.col("x").rank("dense")
     slot = (place - 1) // (place.max() / room).ceil()
     shown = slot.is_first_distinct().over("panel") & (pl.col("units") > 0)
@@ -147,7 +146,9 @@ def period_axis(periods: pl.Series, order: Sequence[Any]) -> alt.X:
     title = text(periods.name)
     if periods.dtype.is_numeric():
         whole = all(x == round(x) for x in order)
-        axis = alt.Axis(format="d" if whole else "~f", tickMinStep=int(whole), grid=False)
+        axis = alt.Axis(
+            format="d" if whole else "~f", tickMinStep=int(whole), labelSeparation=6, grid=False
+        )
         return alt.X(
             "x:Q", title=title, axis=axis, scale=alt.Scale(zero=False, nice=False, padding=12)
         )

@@ -29,7 +29,10 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     means = Table.of(cells, Request(per, "weighted_mean"), level)
     if not means.sums.weight.any():
         raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
-    running = Table.of(cells, Request(per, "total", cumulative=True), level)
+    try:
+        running = Table.of(cells, Request(per, "total", cumulative=True), level).values[[1, 3, 4]]
+    except PanelError:  # too many periods for their covariance, which only the bounds need
+        running = np.nancumsum(means.values[1] * means.sums.weight) * [[1], [np.nan], [np.nan]]
     expected = ratio(means.sums.base, means.sums.weight, np.nan)
     after = {
         "position": means.position,
@@ -37,9 +40,7 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
         "observed": expected + means.values[1],
         "expected": expected,
         **dict(zip(("effect", "lower", "upper"), means.values[[1, 3, 4]], strict=True)),
-        **dict(
-            zip(("total", "total_lower", "total_upper"), running.values[[1, 3, 4]], strict=True)
-        ),
+        **dict(zip(("total", "total_lower", "total_upper"), running, strict=True)),
     }
     n_periods = len(study.panel.periods)
     units, weight, outcome, fit = estimate.blocks.total(partial(_history, estimate, per))

@@ -23,6 +23,11 @@ BREAKS = "\u2028\u2029\x85\x0b\x1b\n"
 def charts(fitted, ids):
     plot = fitted.plot
     return [
+        plot.paths(),
+        plot.paths("period"),
+        plot.control_weights(),
+        plot.robustness(),
+        plot.effects("event_time", scale="total", cumulative=True),
         plot.units(ids),
         plot.effects(),
         plot.effects("event_time", placebo=2),
@@ -53,7 +58,7 @@ def test_unit_paths_are_the_fits_own_numbers(panel):
     np.testing.assert_allclose(shown["observed"], cells["outcome"])
     assert shown["fitted"].is_null().to_list() == cells["ite"].is_not_null().to_list()
     assert (shown["fitted"] - shown["observed"]).abs().max() < 2
-    assert shown.filter("adopts")["x"].item() == cells["treated_from"][0]
+    assert shown.filter("marked")["x"].item() == cells["treated_from"][0]
 
 
 def test_an_event_study_puts_the_placebo_before_zero(panel):
