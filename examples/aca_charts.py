@@ -52,6 +52,9 @@ def effect_map(cells, name):
     colour = alt.Color("ite:Q", title="effect").scale(scheme="blueorange", domain=[-reach, reach])
     title = alt.Title(
         f"Effect on {name.replace('_', ' ')} in {year}",
-        subtitle="*: the paper's 95% interval excludes 0. Grey: not expanded.",
+        subtitle=[
+            "*: the paper's 95% interval excludes 0, which is not a test of an effect.",
+            "Grey: not expanded.",
+        ],
     )
     return tile_map(states, colour, ["ite", "ite_lower", "ite_upper"], title)

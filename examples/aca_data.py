@@ -2,6 +2,7 @@
 
 import os
 import sys
+from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 from urllib.request import urlopen
@@ -27,7 +28,18 @@ STUDIES = {
     ),
     "expenditure": Study("spending", 3, "stateexp_percapita.csv", None),
 }
-FILES = [ADOPTION, *(name for study in STUDIES.values() for name in study[2:] if name)]
+FILES = {  # and their SHA-256
+    ADOPTION: "c76fb17ae096bf949a9fb4089e4335b7dbf62f8bac8a758d360d9a4a4a4a476c",
+    "uninsurance_rates.csv": "1e1ad5fc90f8ad4d079723dc14eb7392ad7064a2902b2ec8fdb0d4dd7b85a397",
+    "population.csv": "efbfb1f39b04f024fb447b9f7cd34b08d19ef92ac237e2258641ce8a5dc5a9f9",
+    "mortality_rates_infant_wind3.csv": (
+        "3d90837bfb03db89e5006823ab5ae7a62a35ffb9ba936fad165f66494c54a166"
+    ),
+    "births_1999-2020_wind3.csv": (
+        "55649f8242eb8604dde4bc638e6939e9cf22645cedd9b94a8362f9a9e723fe1c"
+    ),
+    "stateexp_percapita.csv": "45e93a6097dd076832115fab2290fb7978afe84e76ef992e4faf562a25df5142",
+}
 
 
 def download() -> Path:
@@ -35,17 +47,20 @@ def download() -> Path:
     cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
     folder = cache / "polars_cast" / f"aca-{COMMIT[:7]}"
     folder.mkdir(parents=True, exist_ok=True)
-    for name in FILES:
+    for name, checksum in FILES.items():
         if (folder / name).exists():
             continue
         try:
             with urlopen(f"{SOURCE}/{name}", timeout=30) as response:
-                (folder / "partial").write_bytes(response.read())
+                content = response.read()
+            if sha256(content).hexdigest() != checksum:
+                raise OSError("it came with the wrong checksum")
         except OSError as error:
             sys.exit(
                 f"Could not download {name} ({error}). If you are offline, get "
                 f"{', '.join(FILES)} from {SOURCE} and pass their folder."
             )
+        (folder / "partial").write_bytes(content)
         (folder / "partial").replace(folder / name)
     return folder
 
