@@ -7,7 +7,11 @@ import polars_cast
 panel = polars_cast.simulate(n_units=200, n_periods=20, effect=2.0, seed=1)
 
 result = panel.cast_panel.infer(
-    unit="unit", time="period", outcome="outcome", treated_from="treated_from", estimator="augmented"
+    unit="unit",
+    time="period",
+    outcome="outcome",
+    treated_from="treated_from",
+    estimator="augmented",
 )
 
 print(

@@ -95,6 +95,14 @@ def _covariates(reading: Reading, adjustment: Adjustment) -> Notes:
     columns, (terms, slopes) = reading.columns, adjustment
     for i in terms.constant:
         yield f"constant {i}", f"{columns.covariates[i]} has only one value, and is left out."
+    for i, count in terms.almost_traits.items():
+        source, keys = columns.covariates[i], (*columns.over, *columns.unit)
+        message = (
+            f"{source} changes within only {counted(count, 'unit')}, but that gives it one common "
+            "slope, and not a trait's slope in each period. If it is a trait, correct it, or pass "
+            f"{source.code}.drop_nulls().mode().min().over({', '.join(x.code for x in keys)})."
+        )
+        yield f"almost a trait {i}", message
     if slopes is not None:
         for term, used in zip(terms.varying, slopes.model.used, strict=True):
             covariate = reading.covariates[term.covariate]

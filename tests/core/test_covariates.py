@@ -167,3 +167,19 @@ def test_text_is_read_as_outcomes_are(frame):
     with pytest.warns(PanelWarning, match="whole numbers as text.*4 categories"):
         found = infer(frame, covariates=codes, **DID)
     assert found["ite"].equals(infer(frame, covariates=codes.cast(pl.Categorical), **DID)["ite"])
+
+
+@pytest.mark.parametrize(("name", "slip"), [("kind", pl.lit("k1.")), ("size", pl.lit(9.0))])
+def test_a_slip_does_not_turn_a_trait_into_a_slope_in_silence(frame, name, slip):
+    slipped = frame.with_columns(pl.when(unit=1, period=2).then(slip).otherwise(name).alias(name))
+    with pytest.warns(PanelWarning) as caught:
+        infer(slipped, covariates=name, **DID)
+    (message,) = (str(x.message) for x in caught if "within only 1 unit" in str(x.message))
+    cure = eval(message.split("or pass ")[1].rstrip("."))
+    found, expected = infer(slipped, covariates=cure, **DID), infer(frame, covariates=name, **DID)
+    np.testing.assert_allclose(found["ite"], expected["ite"])
+
+
+def test_a_rare_event_is_no_slip(frame):
+    storm = ((unit == 1) & (period == 2)).alias("storm")
+    assert fit(frame, covariates=storm, **DID).slopes().height == 1

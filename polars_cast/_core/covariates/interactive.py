@@ -48,8 +48,11 @@ class Model:
     def residuals(self, block: Block, ridge: float = 0.0) -> tuple[Floats, Floats, Bools]:
         """(p + 1, T, n) each series less δ and its unit's fit; (f + q, n) F and λ; cells fitted."""
         terms, width = _free_terms(block), self.basis.shape[1]
-        series = np.concatenate([block.covariate_values, block.outcome[None]])
-        series -= (self.effects.reshape(-1, len(terms)) @ terms).reshape(series.shape)
+        # With a single term, `dot` is four times as fast as `@`.
+        series = np.dot(self.effects.reshape(-1, len(terms)), terms)
+        series = series.reshape(len(self.effects), *block.outcome.shape)
+        np.subtract(block.covariate_values, series[:-1], out=series[:-1])
+        np.subtract(block.outcome, series[-1], out=series[-1])
         observed = _observed(block)
         if absent := bool(np.isnan(block.outcome).any() or not block.start[0]):
             np.copyto(series, 0.0, where=np.isnan(series))
@@ -135,7 +138,7 @@ def _change_sums(block: Block) -> tuple[Floats, Floats, Floats]:
 def _sketch(model: Model, mixtures: Floats, block: Block) -> tuple[Sketch, int, int]:
     mixed = np.tensordot(mixtures[:, :-1], block.covariate_values, 1)
     mixed += mixtures[:, -1:, None] * block.outcome
-    mixed -= np.tensordot(mixtures, model.effects, 1) @ _free_terms(block)
+    mixed -= np.tensordot(np.tensordot(mixtures, model.effects, 1), _free_terms(block), 1)
     observed = _observed(block)
     np.copyto(mixed, 0.0, where=~observed)
     mixed -= ratio(mixed.sum(1), observed.sum(0))[:, None]

@@ -11,6 +11,7 @@ from ..blocks.block import Block, Blocks, Contents
 
 MOST_CATEGORIES = 200
 _LAST_SHARE = 0.1
+_FEW_CHANGE = 0.1  # of the units: the covariate may be a trait with slips in it
 _FEW_CATEGORIES = 5  # are not taken for ids, however few the units
 
 
@@ -74,15 +75,18 @@ class Terms:
     traits: tuple[Term, ...]
     varying: tuple[Term, ...]
     constant: tuple[int, ...]  # covariates with one value throughout
+    almost_traits: dict[int, int]  # covariates that tell units apart, and how few units change them
     weights: WeightTerms | None
 
     @staticmethod
     def of(blocks: Blocks, contents: Contents, *, free: bool) -> "Terms":
         traits: list[Term] = []
         varying: list[Term] = []
-        constant, categorical = [], contents.categorical
+        constant, almost_traits, categorical = [], {}, contents.categorical
         surveys = blocks.total(partial(_survey, categorical)) if categorical else ()
-        for i, (changes, total, units, values) in enumerate(surveys):
+        for i, (changes, total, units, values, steady) in enumerate(surveys):
+            if 0 < changes <= _FEW_CHANGE * units and len(set(steady)) > 1:
+                almost_traits[i] = changes
             distinct = np.unique(np.concatenate(values))
             if len(distinct) <= 1:
                 constant.append(i)
@@ -98,7 +102,7 @@ class Terms:
             else:
                 traits.append(Term(i, None, total / units, float(np.ptp(distinct))))
         weights = WeightTerms.of(blocks) if free and contents.weighted else None
-        found = tuple(traits), tuple(varying), tuple(constant)
+        found = tuple(traits), tuple(varying), tuple(constant), almost_traits
         return Terms(free, len(categorical), *found, weights)
 
     @property
@@ -122,8 +126,10 @@ class Terms:
 
 def _survey(
     categorical: tuple[bool, ...], block: Block
-) -> tuple[tuple[int, float, int, list[Floats]], ...]:
-    """Per covariate: units that change it, its sum and count over units, and telling values."""
+) -> tuple[tuple[int, float, int, list[Floats], list[float]], ...]:
+    """Per covariate: units that change it, its sum and count over units, telling values, and its
+    range among the units that keep it.
+    """
     used, found = slice(block.start.searchsorted(0, "right"), None), []
     for values, codes in zip(block.covariate_values[..., used], categorical, strict=True):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -133,7 +139,9 @@ def _survey(
             seen = np.unique(values[~np.isnan(values)] if changes else low)
         else:
             seen = np.array([low.min(), high.max()]) if len(low) else low
-        found.append((changes, float(low.sum()), len(low), [seen]))
+        steady = low[low == high]
+        ends = [steady.min(), steady.max()] if len(steady) else []
+        found.append((changes, float(low.sum()), len(low), [seen], ends))
     return tuple(found)
 
 

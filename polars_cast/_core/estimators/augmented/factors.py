@@ -119,7 +119,8 @@ def affordable_terms(grams: Floats, required: int) -> Bools:
 def stacked(matrices: Floats, columns: Floats) -> Floats:
     """(K, r, T) @ (T, n), as one product."""
     count, rank, width = matrices.shape
-    return (matrices.reshape(count * rank, width) @ columns).reshape(count, rank, columns.shape[1])
+    product: Floats = np.dot(matrices.reshape(count * rank, width), columns)
+    return product.reshape(count, rank, columns.shape[1])
 
 
 def _decompose(
