@@ -69,7 +69,8 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
         + ("." if ended is None else ", and ends."),
         style.caveat(options),
         "Grey numbers: the units behind each point, which differ along the axis." * varies,
-        "Periods after treatment has ended count too." * (options.exits == "follow"),
+        "The paths and the gap go on after an exit. The total does not."
+        * (options.exits == "follow"),
         "The running total has too many periods for a band." * data["total_lower"].is_null().all(),
         cropped,
         style.thinning_note(data.height, table.height),

@@ -62,6 +62,7 @@ class Report:
             rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * summary.width]
         title = f"{'Augmented ' * options.augmented}CAST fit of {panel.columns.outcome.name}"
         header = [summary.columns[0], *_HEADER[: summary.width - 1]]
+        header[4] = "unweighted mean" if panel.columns.weighted else header[4]
         return Report(title, answer, facts, [header, *rows])
 
     def text(self) -> str:

@@ -19,8 +19,8 @@ from .tables import Table
 def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     """A row for each `position`: a period's index, or periods since the first treated one.
 
-    Until treatment starts, `expected` is the fit, and then the counterfactual. Cells after an exit
-    count too, so that the paths go on. All are weighted if there are weights.
+    Until treatment starts, `expected` is the fit, and then the counterfactual. The paths go on
+    after an exit, but the running total is that of `effects`. All are weighted if there are weights.
     """
     estimate, level = study.estimate, study.options.level
     cells = with_blocks(
@@ -29,10 +29,6 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     means = Table.of(cells, Request(per, "weighted_mean"), level)
     if not means.sums.weight.any():
         raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
-    try:
-        running = Table.of(cells, Request(per, "total", cumulative=True), level).values[[1, 3, 4]]
-    except PanelError:  # too many periods for their covariance, which only the bounds need
-        running = np.nancumsum(means.values[1] * means.sums.weight) * [[1], [np.nan], [np.nan]]
     expected = ratio(means.sums.base, means.sums.weight, np.nan)
     after = {
         "position": means.position,
@@ -40,7 +36,6 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
         "observed": expected + means.values[1],
         "expected": expected,
         **dict(zip(("effect", "lower", "upper"), means.values[[1, 3, 4]], strict=True)),
-        **dict(zip(("total", "total_lower", "total_upper"), running, strict=True)),
     }
     n_periods = len(study.panel.periods)
     units, weight, outcome, fit = estimate.blocks.total(partial(_history, estimate, per))
@@ -55,7 +50,23 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     seen = np.maximum.accumulate(weight > 0) & (position < means.position[0])
     parts = pl.DataFrame(before).filter(seen), pl.DataFrame(after)
     flagged = (part.with_columns(treated=bool(i)) for i, part in enumerate(parts))
-    return pl.concat(flagged, how="diagonal_relaxed").fill_nan(None)
+    table = pl.concat(flagged, how="diagonal_relaxed")
+    return table.join(_running(study, per), "position", "left", maintain_order="left").fill_nan(
+        None
+    )
+
+
+def _running(study: Study, per: Per) -> pl.DataFrame:
+    cells, level = study.estimate.cells, study.options.level
+    try:
+        table = Table.of(cells, Request(per, "total", cumulative=True), level)
+        total, lower, upper = table.values[[1, 3, 4]]
+    except PanelError:  # too many periods for their covariance, which only the bounds need
+        table = Table.of(cells, Request(per, "total"), level)
+        total, lower, upper = np.nancumsum(table.values[1]) * [[1], [np.nan], [np.nan]]
+    return pl.DataFrame(
+        {"position": table.position, "total": total, "total_lower": lower, "total_upper": upper}
+    )
 
 
 def _history(estimate: Estimate, per: Per, block: Block) -> Floats:

@@ -64,6 +64,8 @@ def test_exits_are_drawn(panel):
     fitted = fit(panel, treated_from=None, treated=on, exits="follow")
     lingering = fitted.effects("exit_time")
     np.testing.assert_allclose(data(fitted.plot.effects("exit_time"))["upper"], lingering["upper"])
+    total = data(fitted.plot.paths("period"))["total"].drop_nulls()[-1]
+    assert total == pytest.approx(fitted.effects("overall", scale="total")["effect"].item())
     states = data(fitted.plot.adoption())["state"]
     assert (states == "no longer treated").sum() == lingering["n_cells"].sum()
 
