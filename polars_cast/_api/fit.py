@@ -93,7 +93,7 @@ class Fit:
             exits="follow", also "exit_time": what lingers, from 0 in the first period that is off.
         by
             Columns or expressions of the input that split each group further. They may also refer
-            to `event_time`, `cohort` and `exit_time`.
+            to `event_time` and `cohort`.
         scale
             "mean" of the cells' effects, their "weighted_mean", their weighted "total", or their
             "lift": that total as a share of the counterfactual's, where 0.05 is 5%.
@@ -178,7 +178,7 @@ class Fit:
 
     @serial_blas()
     def control_weights(self, units: object = None, *, detail: bool = False) -> pl.DataFrame:
-        """Each control's `weight` in the mean counterfactual, largest first. Some may be negative.
+        """Each control's `weight` in the unweighted mean counterfactual, largest first.
 
         Parameters
         ----------

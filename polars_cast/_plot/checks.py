@@ -23,7 +23,7 @@ def control_weights(table: pl.DataFrame, whose: str) -> alt.Chart:
         f"of a total of {weight.sum():.3g}."
     )
     title = style.heading(
-        f"Weights of the controls in the counterfactual of {whose}",
+        f"Weights of the controls in the plain mean counterfactual of {whose}",
         "A negative weight extrapolates: the treated are taken to move against that control."
         * bool((data["weight"] < 0).any()),
         others * bool(len(rest)),
@@ -43,8 +43,10 @@ def robustness(
     table: pl.DataFrame, measure: intervals.Measure, outcome: str, options: Options
 ) -> alt.LayerChart:
     check, differs = pl.col("check"), pl.col("inference") != options.mode
+    cells = pl.col("n_cells")
     names = table.select(
         check
+        + pl.when(cells != cells.first()).then(pl.format(", {} cells", cells)).otherwise(pl.lit(""))
         + pl.when(differs).then(pl.format(" ({})", "inference")).otherwise(pl.lit(""))
         + pl.when(pl.col("effect").is_null()).then(pl.lit(": no result")).otherwise(pl.lit(""))
     )
@@ -59,10 +61,11 @@ def robustness(
     fitted = alt.Chart(data).transform_filter("datum.role == 'as fitted'").encode(x="effect:Q")
     title = style.heading(
         f"Overall {measure.name} on {outcome}, under other choices",
-        f"With the {style.interval_name(options)}. Dashed line: as fitted.",
+        f"With the {style.interval_name(options)}. Dashed line: as fitted, "
+        f"over {counted(table['n_cells'][0], 'cell')}.",
         style.caveat(options),
     )
     layers: alt.LayerChart = intervals.horizontal(
-        base, measure, None, data.height
+        base, measure, None, data["label"].to_list()
     ) + fitted.mark_rule(color=style.VERMILION, strokeDash=[4, 3])
     return layers.properties(title=title)

@@ -126,7 +126,8 @@ def adoption(study: Study) -> alt.LayerChart:
         f"{counted(len(left_out), 'unit')}, {left_out.sum():,} left out; "
         f"{counted(int(gaps.sum()), 'cell')} without an outcome."
     )
-    return layers.properties(title=style.heading("Who was treated when", facts, grid.note))
+    early = style.anticipation_note(study.options)
+    return layers.properties(title=style.heading("Who was treated when", facts, early, grid.note))
 
 
 def heatmap(study: Study) -> alt.LayerChart:
@@ -166,6 +167,8 @@ def heatmap(study: Study) -> alt.LayerChart:
         f"Effect on {style.text(panel.columns.outcome.name)}",
         f"Dot: the {style.interval_name(study.options)} excludes 0.",
         style.caveat(study.options),
+        style.anticipation_note(study.options),
+        "Periods after an exit are shown too." * (study.options.exits == "follow"),
         grid.note and f"{grid.note} A dot's area is the share that are significant.",
         f"Colours stop at ±{number(reach)}." if reach < peaks[-1] else "",
         _largest(study, cells) if grid.note or reach < peaks[-1] else "",

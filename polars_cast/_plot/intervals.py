@@ -54,7 +54,10 @@ def over_time(
         )
         .with_columns(units=cells - request.cumulative * cells.shift(fill_value=0).over("panel"))
     )
-    data, panels, reduced = _reduce(data)
+    ordered = data["panel"]
+    if groups.width:  # by the keys' own order, so that 2 comes before 10
+        ordered = ordered.to_frame().sort(map(pl.lit, groups)).to_series()
+    data, panels, reduced = _reduce(data, ordered.unique(maintain_order=True))
     order = data["x"].unique(maintain_order=True).to_list()
     size = style.FACET_WIDTH if len(panels) > 1 else style.WIDTH
     clock = _CLOCKS.get(request.per)
@@ -91,7 +94,8 @@ def ranked(table: pl.DataFrame, measure: Measure, main: str, notes: list[str]) -
         color=alt.value(style.BLUE), tooltip=[style.tooltip("label:N", name), *measure.tips]
     )
     if count <= style.MOST_MARKS:
-        return horizontal(base, measure, name, count).properties(title=style.heading(main, *notes))
+        rows = horizontal(base, measure, name, data["label"].to_list())
+        return rows.properties(title=style.heading(main, *notes))
     axis = alt.X("percentile:Q", title=f"{name}, by percentile of effect")
     sample = f"{len(shown):,} of {count:,} are shown, with the highest and the lowest."
     title = style.heading(main, *notes, sample * (len(shown) < count))
@@ -99,9 +103,12 @@ def ranked(table: pl.DataFrame, measure: Measure, main: str, notes: list[str]) -
     return layers.properties(width=style.WIDTH, height=style.HEIGHT, title=title)
 
 
-def horizontal(base: alt.Chart, measure: Measure, name: str | None, count: int) -> alt.LayerChart:
-    """A row for each `label`."""
-    rows = base.encode(y=alt.Y("label:N", title=name, sort=None, axis=alt.Axis(labelLimit=320)))
+def horizontal(
+    base: alt.Chart, measure: Measure, name: str | None, labels: list[str]
+) -> alt.LayerChart:
+    """A row for each `label`, even one with no effect."""
+    count, scale = len(labels), alt.Scale(domain=labels)
+    rows = base.encode(y=alt.Y("label:N", title=name, scale=scale, axis=alt.Axis(labelLimit=360)))
     axis = style.number_axis(measure.percent).copy()
     axis["tickCount"] = 6
     values = alt.X("lower:Q", title=measure.name, axis=axis, scale=alt.Scale(padding=12))
@@ -129,13 +136,13 @@ def vertical(
     return layers + style.counts(base) if counted else layers
 
 
-def _reduce(data: pl.DataFrame) -> tuple[pl.DataFrame, list[str], list[str]]:
+def _reduce(data: pl.DataFrame, ordered: pl.Series) -> tuple[pl.DataFrame, list[str], list[str]]:
     """The rows to draw, their panels, and notes on what is left out."""
     sizes, notes = data.group_by("panel", maintain_order=True).agg(pl.col("units").sum()), []
     if sizes.height > style.MOST_PANELS:
         notes.append(f"The {style.MOST_PANELS} largest of {sizes.height:,} groups are shown.")
         sizes = sizes.sort("units", descending=True, maintain_order=True).head(style.MOST_PANELS)
-    panels = sizes["panel"].sort().to_list()
+    panels = ordered.filter(ordered.is_in(sizes["panel"].to_list())).to_list()
     data = data.filter(pl.col("panel").is_in(panels))
     values, kept = data["effect", "lower", "upper"].to_numpy().T, []
     for panel in panels:

@@ -27,10 +27,12 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
     first, cropped = style.first_shown(start, table.height, history)
     table = table[first:]
     kept = style.thinned(table["observed", "effect"].to_numpy().T, style.MOST_ROWS // 3)
-    data = table[np.union1d(kept, [start - first])]
+    adoption = options.anticipation + table["position"][start - first]
+    switches = [adoption, *(_switches(study, adoption) if per == "period" else [])]
+    marked = table["position"].is_in(switches)
+    data = table.with_columns(marked=marked)[np.union1d(kept, marked.arg_true())]
     periods = (data["position"] - options.anticipation).alias("event_time")
     periods = panel.periods[data["position"]] if per == "period" else periods
-    adoption = options.anticipation + (table["position"][start - first] if per == "period" else 0)
     treated, expected = pl.col("treated"), pl.col("expected")
     data = data.with_columns(
         *style.period_columns(periods),
@@ -39,12 +41,8 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
         counterfactual=pl.when(treated).then(expected),
         floor=pl.col("observed") - pl.col("upper"),
         ceiling=pl.col("observed") - pl.col("lower"),
-        marked=(pl.col("position") >= adoption).cum_sum() == 1,
     )
-    ended = _all_off(study) if per == "period" else None
-    if ended is not None:
-        data = data.with_columns(pl.col("marked") | ((pl.col("position") >= ended).cum_sum() == 1))
-    varies, few = table["units"].n_unique() > 1, data.height <= style.MOST_MARKS
+    varies, few = table["units"].drop_nulls().n_unique() > 1, data.height <= style.MOST_MARKS
     tips = [style.tooltip(f"{field}:Q", name) for field, name in _TIPS.items()]
     tips.insert(0, style.tooltip("when:N", periods.name))
     axis = style.period_axis(periods, data["x"].to_list())
@@ -65,11 +63,12 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
     title = style.heading(
         f"Mean {outcome} of the treated units, with and without treatment",
         f"Means and the total are weighted by {style.text(weights.name)}." if weights else "",
-        f"Bands: {style.interval_name(options)}. Dashed line: treatment starts"
-        + ("." if ended is None else ", and ends."),
+        f"Bands: {style.interval_name(options)}. {paths.marker_note(len(switches) > 1)}",
+        style.anticipation_note(options),
+        "No earlier period has an outcome and a weight to draw." * (start == 0),
         style.caveat(options),
         "Grey numbers: the units behind each point, which differ along the axis." * varies,
-        "The paths and the gap go on after an exit. The total does not."
+        "The paths and the gap count units after their exit too. The total does not."
         * (options.exits == "follow"),
         "The running total has too many periods for a band." * data["total_lower"].is_null().all(),
         cropped,
@@ -93,7 +92,7 @@ def _strip(base: alt.Chart, name: str, fields: tuple[str, str, str], few: bool) 
     ]
 
 
-def _all_off(study: Study) -> int | None:
-    """The period from which no unit is treated any more, if there is one."""
+def _switches(study: Study, adoption: int) -> list[int]:
+    """The later periods in which the last unit stops being treated, or the first starts again."""
     on = study.panel.blocks.total(lambda b: (~b.untreated() & ~b.off() & (b.start > 0)).sum(1))
-    return None if on[-1] else int(np.flatnonzero(on)[-1]) + 1
+    return [int(t) for t in np.flatnonzero(np.diff(on > 0)) + 1 if t > adoption]

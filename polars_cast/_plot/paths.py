@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from .._common.errors import PanelError
-from .._core.blocks.arrays import Floats
+from .._core.blocks.arrays import Bools, Floats
 from .._core.blocks.block import Block, InMemory
 from .._core.inference.critical import critical_value
 from .._panel.roster import Status
@@ -18,7 +18,7 @@ from . import style
 MOST_UNITS = 24
 _PALETTE = {
     "observed": style.DARK,
-    "observed, treated": style.BLUE,
+    "observed since adoption": style.BLUE,
     "fitted": style.GREEN,
     "counterfactual": style.VERMILION,
 }
@@ -42,9 +42,9 @@ def chart(study: Study, ids: object, history: int | None) -> alt.FacetChart:
     start = min(int(panel.roster.adoption[units].min()), n_periods)
     first, cropped = style.first_shown(start, n_periods, history)
     data = pl.concat(
-        _table(study, unit, first, style.MOST_ROWS // len(units) - 1, axis).with_columns(
-            panel=pl.lit(name)
-        )
+        _table(
+            study, unit, first, style.MOST_ROWS // len(units) - style.MOST_MARKS, axis
+        ).with_columns(panel=pl.lit(name))
         for unit, name in zip(units, names, strict=True)
     )
     order = data.sort("position")["x"].unique(maintain_order=True).to_list()
@@ -56,7 +56,8 @@ def chart(study: Study, ids: object, history: int | None) -> alt.FacetChart:
     outcome, few = style.text(panel.columns.outcome.name), len(order) <= style.MOST_MARKS
     title = style.heading(
         f"{outcome}, with and without treatment",
-        f"Band: {style.interval_name(options)}. Dashed line: adoption.",
+        f"Band: {style.interval_name(options)}. {marker_note(options.exits == 'follow')}",
+        style.anticipation_note(options),
         style.caveat(options),
         cropped,
         style.thinning_note(data.height, len(units) * (n_periods - first)),
@@ -74,7 +75,7 @@ def layers(
         drawn: alt.Chart = base.transform_filter(where).transform_calculate(series=repr(name))
         return drawn.encode(y=f"{field}:Q", color=style.colours("series", _PALETTE))
 
-    after = series("observed", "observed, treated", "datum.treated")
+    after = series("observed", "observed since adoption", "datum.treated")
     predicted = series("counterfactual", "counterfactual")
     axis = style.value_axis(bounds[0], outcome, padding=padding)
     bounded = base.transform_filter("isValid(datum.counterfactual)")
@@ -95,24 +96,29 @@ def band(base: alt.Chart, lower: alt.Y, upper: str, colour: str, few: bool) -> l
     return [mark.encode(y=lower, y2=upper) for mark in marks[: 1 + few]]
 
 
+def marker_note(several: bool) -> str:
+    return f"Dashed line: treatment starts{' or stops' * several}."
+
+
 def markers(base: alt.Chart) -> alt.Chart:
     rules: alt.Chart = base.mark_rule(color=style.GREY, strokeDash=[4, 3])
     return rules.transform_filter("datum.marked")
 
 
 def _table(study: Study, unit: int, first: int, most: int, axis: list[pl.Series]) -> pl.DataFrame:
-    values, adoption = _paths(study, unit), study.panel.roster.adoption[unit]
+    (values, off), adoption = _paths(study, unit), study.panel.roster.adoption[unit]
     position = np.arange(values.shape[1])
+    marked = np.diff((position >= adoption) & ~off, prepend=False)
     gap = values[0] - np.fmax(values[1], values[2])
     kept = first + style.thinned(np.array([values[0], gap])[:, first:], most)
     table = pl.DataFrame(dict(zip(_FIELDS, values, strict=True)), nan_to_null=True)
     return table.with_columns(
-        *axis, position=position, marked=position == adoption, treated=position >= adoption
-    ).filter(np.isin(position, [*kept, adoption]))
+        *axis, position=position, marked=marked, treated=position >= adoption
+    ).filter(np.isin(position, [*kept, *position[marked][: style.MOST_MARKS]]))
 
 
-def _paths(study: Study, unit: int) -> Floats:
-    """(_FIELDS, T)"""
+def _paths(study: Study, unit: int) -> tuple[Floats, Bools]:
+    """(_FIELDS, T), and the periods that follow an exit."""
 
     def pick(block: Block) -> list[Block]:
         found = np.flatnonzero(block.unit == unit)
@@ -128,4 +134,4 @@ def _paths(study: Study, unit: int) -> Floats:
         level = cells.counterfactual[:, 0]
         margin = cells.margin(estimate.noise, critical)[:, 0]
         paths[2:, cells.periods] = level, level - margin, level + margin
-    return paths
+    return paths, block.off()[:, 0]

@@ -18,7 +18,7 @@ def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
     found = table.drop_nulls("mde")
     if found.is_empty():
         raise PanelError("`mde` is null in every row, so there is nothing to draw.")
-    keys = found[:, : found.columns.index("periods")]
+    keys = _keys(found)
     data = found[list(_COLUMNS)].with_columns(
         panel=pl.Series(style.labels(keys)) if keys.width else pl.lit("")
     )
@@ -46,3 +46,12 @@ def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
     if keys.width:
         return style.faceted(layers, shown, title, y="shared" if lift else "independent")
     return layers.properties(width=style.WIDTH, height=style.HEIGHT, title=title)
+
+
+def _keys(table: pl.DataFrame) -> pl.DataFrame:
+    """Those of `over`; or if several tables were stacked, every column that was added too."""
+    over = table.columns[: table.columns.index("periods")]
+    for names in over, [name for name in table.columns if name not in (*_COLUMNS, "error")]:
+        if table[[*names, "periods"]].is_unique().all():
+            return table[:, [table.columns.index(name) for name in names]]
+    raise PanelError("`periods` repeats. Add a column that tells the designs apart.")

@@ -13,8 +13,10 @@ import altair as alt
 import numpy as np
 import polars as pl
 
+from .._common.errors import counted
 from .._common.options import Options, check_count
 from .._core.blocks.arrays import Floats, Ints
+from .._panel.time.conversions import packing
 
 MOST_ROWS = 5000  # Altair's own limit
 MOST_PANELS = 12
@@ -65,6 +67,11 @@ def caveat(options: Options) -> str:
     if options.mode == "robust":
         return ""
     return 'The paper’s intervals are not a test of an effect. For one, use inference="robust".'
+
+
+def anticipation_note(options: Options) -> str:
+    early = counted(options.anticipation, "period")
+    return f"Counted as treated: {early} before adoption." * bool(options.anticipation)
 
 
 def tooltip(field: str, title: str | None = None, *, percent: bool = False) -> alt.Tooltip:
@@ -132,7 +139,7 @@ def counts(base: alt.Chart) -> alt.Chart:
 def period_columns(periods: pl.Series) -> list[pl.Series]:
     """`x` for `period_axis`, and `when` for tooltips."""
     when = pl.Series("when", labels(periods.to_frame()), pl.String)
-    if periods.dtype.is_numeric():
+    if _is_amount(periods):
         return [periods.cast(pl.Float64).alias("x"), when]
     if isinstance(periods.dtype, pl.Date | pl.Datetime):
         # The local clock, drawn as UTC, so that the reader's own zone shifts nothing.
@@ -144,7 +151,7 @@ def period_columns(periods: pl.Series) -> list[pl.Series]:
 def period_axis(periods: pl.Series, order: Sequence[Any]) -> alt.X:
     """`order` lists the values of `x` from first to last."""
     title = text(periods.name)
-    if periods.dtype.is_numeric():
+    if _is_amount(periods):
         whole = all(x == round(x) for x in order)
         axis = alt.Axis(
             format="d" if whole else "~f", tickMinStep=int(whole), labelSeparation=6, grid=False
@@ -156,6 +163,13 @@ def period_axis(periods: pl.Series, order: Sequence[Any]) -> alt.X:
         scale = alt.Scale(type="utc", padding=12)
         return alt.X("x:T", title=title, axis=alt.Axis(grid=False, tickCount=5), scale=scale)
     return alt.X("x:O", title=title, axis=label_axis(), scale=alt.Scale(domain=list(order)))
+
+
+def _is_amount(periods: pl.Series) -> bool:
+    """Codes such as 202312 jump at each new year, so they are drawn as labels."""
+    if not periods.dtype.is_numeric():
+        return False
+    return packing(periods.cast(pl.Float64).to_list()) in ([], ["years"])
 
 
 def label_axis() -> alt.Axis:

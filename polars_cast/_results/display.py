@@ -117,14 +117,17 @@ def _answer(study: Study) -> tuple[str, list[tuple[str, str]]]:
 
     count, effect, _, lower, upper, _ = table.values[:, 0]
     weighted = f", weighted by {columns.weights.name}" if columns.weights else ""
+    early = f", counting {counted(options.anticipation, 'period')} of anticipation"
     answer = (
         f"The estimated effect on {columns.outcome.name} is {mean(table)}, on average over "
-        f"{counted(int(count), 'treated cell')}{weighted}."
+        f"{counted(int(count), 'treated cell')}{early * bool(options.anticipation)}{weighted}."
     )
     lift = scales.lift(table.sums, (upper - effect) * table.sums.weight)
     if not math.isnan(lift.effect[0]) and table.sums.base[0] > 0:
         share, low, high = (f"{number(100 * x[0])}%" for x in lift[:3])
-        answer += f" That is a lift of {share} ({low} to {high})."
+        answer += (
+            f" As a share of {columns.outcome.name}, that is a lift of {share} ({low} to {high})."
+        )
     if options.mode != "robust":
         answer += " These are the paper's intervals, which are not a test of an effect."
     elif lower <= 0 <= upper:

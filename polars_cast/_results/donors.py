@@ -24,7 +24,7 @@ def control_weights(study: Study, units: object, *, detail: bool) -> pl.DataFram
     blocks = estimate.blocks
     if units is not None:
         chosen = np.array(find_units(ids, units))
-        if len(idle := np.setdiff1d(chosen, estimate.cells.total(_counted_units))):
+        if len(idle := np.setdiff1d(chosen, estimate.cells.total(counted_units))):
             raise PanelError(
                 f"`units` has {name_units(ids, idle)} with no estimated effect. Name treated units."
             )
@@ -75,7 +75,7 @@ def fitted_values(study: Study, n_rows: int) -> Floats:
     return values
 
 
-def _counted_units(found: list[Cells]) -> list[int]:
+def counted_units(found: list[Cells]) -> list[int]:
     units = (c.block.unit[_MEAN.counted(c.block, c.periods, c.estimable).any(0)] for c in found)
     return [unit for part in units for unit in part.tolist()]
 

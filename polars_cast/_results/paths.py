@@ -20,7 +20,7 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     """A row for each `position`: a period's index, or periods since the first treated one.
 
     Until treatment starts, `expected` is the fit, and then the counterfactual. The paths go on
-    after an exit, but the running total is that of `effects`. All are weighted if there are weights.
+    after an exit, but the running total is that of `effects`. All use any weights.
     """
     estimate, level = study.estimate, study.options.level
     cells = with_blocks(
@@ -47,13 +47,19 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
         "expected": ratio(fit, weight, np.nan),
         "effect": ratio(outcome - fit, weight, np.nan),
     }
-    seen = np.maximum.accumulate(weight > 0) & (position < means.position[0])
-    parts = pl.DataFrame(before).filter(seen), pl.DataFrame(after)
+    # Treatment starts where it does, even if its first outcomes are missing.
+    model = estimate.predictor
+    first = 0 if per == "event_time" else model.starts[model.estimable.any(1)][0]
+    treated = pl.DataFrame({"position": np.arange(first, means.position[-1] + 1)})
+    seen = np.maximum.accumulate(weight > 0) & (position < first)
+    parts = pl.DataFrame(before).filter(seen), _joined(treated, pl.DataFrame(after))
     flagged = (part.with_columns(treated=bool(i)) for i, part in enumerate(parts))
     table = pl.concat(flagged, how="diagonal_relaxed")
-    return table.join(_running(study, per), "position", "left", maintain_order="left").fill_nan(
-        None
-    )
+    return _joined(table, _running(study, per)).fill_nan(None).cast({"units": pl.Int64})
+
+
+def _joined(left: pl.DataFrame, right: pl.DataFrame) -> pl.DataFrame:
+    return left.join(right, "position", "left", maintain_order="left")
 
 
 def _running(study: Study, per: Per) -> pl.DataFrame:

@@ -1,7 +1,7 @@
 """The smallest effect that a planned test would find, from rehearsals of it on the history."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,16 @@ import polars as pl
 
 from .._common.errors import counted, failure
 from .._common.options import Request
-from .._core.blocks.arrays import Floats, ratio
+from .._core.blocks.arrays import Floats, Ints, ratio
 from .._core.blocks.block import Block
 from .._core.blocks.threads import serial_blas
 from .._core.covariates.terms import TooManyCategoriesError
 from .._core.estimate import UnfittableError
 from .._core.inference.critical import critical_value
 from .._core.inference.scales import has_lift
+from .._panel.values.ids import name_units
 from .checks import check_pretended_weights
+from .donors import counted_units
 from .estimation import run_estimator
 from .grouped import Found, Grouped, integers
 from .study import Study
@@ -31,6 +33,7 @@ class Rehearsal(NamedTuple):
     se: float
     freedom: float
     level: float  # the mean counterfactual; NaN if a share of it means nothing
+    units: Ints  # the test units that took part
 
 
 @serial_blas()
@@ -44,7 +47,8 @@ def power_by_group(grouped: Grouped, lengths: Sequence[int], power: float) -> pl
 
 
 def _plan(lengths: Sequence[int], power: float, study: Study) -> Found:
-    fields = np.array([[n, *_detectable(study, n, power)] for n in lengths]).T
+    rehearsed = {n: list(_rehearsals(study, n)) for n in lengths}
+    fields = np.array([[n, *_detectable(study, rehearsed[n], n, power)] for n in lengths]).T
     length, found = np.array(lengths), ~np.isnan(fields[1])
     history, time = len(study.panel.periods), study.panel.columns.time
 
@@ -55,9 +59,21 @@ def _plan(lengths: Sequence[int], power: float, study: Study) -> Found:
         )
 
     cure = "Give at least twice as many periods as the test will last."
+    if (2 * length[~found] <= history).any():
+        cure += (
+            " If it has those, the test units or their controls lack outcomes, or weights above 0, "
+            "in its second half."
+        )
     if not found.any():
         raise failure("too little history", f"{short(~found)}. {cure}")
-    notes = {}
+    notes, roster = {}, study.panel.roster
+    planned = np.flatnonzero(roster.adoption < history)
+    took_part = [np.concatenate([x.units for x in some]) for some in rehearsed.values() if some]
+    if len(absent := np.setdiff1d(planned, reduce(np.intersect1d, took_part))):
+        notes["unrehearsed"] = (
+            f"`test` has {name_units(roster.ids, absent)} with too little history to rehearse, so "
+            "the figures are for a test without them. Give more history, or a shorter test."
+        )
     if not found.all():
         notes["no power"] = f"{short(~found)}, so those rows are null. {cure}"
     if (thin := found & (2 * length > history)).any():
@@ -73,11 +89,13 @@ def _plan(lengths: Sequence[int], power: float, study: Study) -> Found:
     return fields, notes
 
 
-def _detectable(study: Study, length: int, power: float) -> tuple[float, float, float]:
+def _detectable(
+    study: Study, rehearsals: list[Rehearsal], length: int, power: float
+) -> tuple[float, float, float]:
     """se, mde and mde_lift. The test finds δ if δ + its error > critical × its standard error."""
-    if not (rehearsals := list(_rehearsals(study, length))):
+    if not rehearsals:
         return np.nan, np.nan, np.nan
-    error, se, freedom, level = np.array(rehearsals).T
+    error, se, freedom, level = np.array([x[:-1] for x in rehearsals]).T
     recency = 1 / np.arange(1, len(se) + 1)
     # Errors often grow with time, so the test is not promised a smaller one than the latest.
     reported = max(np.sqrt(np.average(se**2, weights=recency)), se[0])
@@ -113,7 +131,8 @@ def _rehearsals(study: Study, length: int) -> Iterator[Rehearsal]:
             _, effect, se, _, upper, _ = table.values[:, 0]
             usable = has_lift(sums, (upper - effect) * sums.weight)[0]
             level = sums.base[0] / sums.weight[0] if usable else np.nan
-            yield Rehearsal(effect, se, sums.freedom[0], level)
+            units = np.array(estimate.cells.total(counted_units))
+            yield Rehearsal(effect, se, sums.freedom[0], level, units)
 
 
 def _rehearse(start: int, length: int, block: Block) -> Block:

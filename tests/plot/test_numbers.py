@@ -148,3 +148,56 @@ def test_the_display_leads_with_the_answer(positive, panel):
     assert "population effect" in repr(fit(positive, weights="size"))
     centred = panel.with_columns(outcome - outcome.median())
     assert "lift" not in repr(fit(centred, estimator="augmented"))
+
+
+@pytest.mark.parametrize(("per", "start"), [("period", 10), ("event_time", 0)])
+def test_treatment_starts_where_it_does_though_outcomes_are_missing(panel, per, start):
+    frame = panel.filter((unit > 5) | ~period.is_in([10, 11]))
+    shown = data(fit(frame, treated_from=pl.when(unit <= 5).then(10)).plot.paths(per))
+    assert shown.filter("marked")["x"].to_list() == [start]
+
+
+def test_every_spell_is_marked(panel):
+    on = (unit <= 5) & period.is_in([8, 9, 13, 14])
+    plot = fit(panel, treated_from=None, treated=on, exits="follow").plot
+    for chart in plot.paths(), plot.units(1):
+        assert data(chart).filter("marked")["x"].to_list() == [8, 10, 13, 15]
+
+
+def test_anticipation_is_said(panel):
+    fitted = fit(panel, anticipation=2)
+    assert "2 periods of anticipation" in repr(fitted)
+    for chart in fitted.plot.paths(), fitted.plot.adoption(), fitted.plot.heatmap():
+        assert "2 periods before adoption" in words(chart)
+
+
+def test_a_check_with_no_result_is_still_drawn(panel):
+    fitted = fit(panel, treated_from=pl.when(unit <= 5).then(4), rank=2)
+    assert "rank=3: no result" in words(fitted.plot.robustness())
+
+
+def test_months_as_codes_are_evenly_spaced(panel):
+    months = {x: 202200 + pl.col(x) + 88 * (pl.col(x) > 12) for x in ("period", "treated_from")}
+    encoding = fit(panel.with_columns(**months)).plot.effects().to_dict()["layer"][1]["encoding"]
+    assert encoding["x"]["scale"]["domain"] == ["202212", "202301", "202302", "202303"]
+
+
+def test_panels_follow_their_keys_order(panel):
+    chart = fit(panel).plot.effects(by=(unit % 3 * 5).alias("part"))
+    assert chart.to_dict()["facet"]["sort"] == ["0", "5", "10"]
+
+
+def test_one_power_table_is_one_line():
+    table = pl.DataFrame(
+        {"periods": [1, 2], "se": 1.0, "mde": 2.0, "mde_lift": None, "cost": [3, 4]}
+    )
+    assert "Smallest mean effect" in words(chart := polars_cast.plot_power(table))
+    assert set(data(chart)["panel"]) == {""}
+
+
+def test_stacked_power_tables_get_a_panel_each():
+    table = pl.DataFrame({"periods": [1, 2] * 2, "se": 1.0, "mde": 2.0, "mde_lift": 0.1})
+    with pytest.raises(PanelError, match="tells the designs apart"):
+        polars_cast.plot_power(table)
+    chart = polars_cast.plot_power(table.with_columns(cities=pl.Series([3, 3, 6, 6])))
+    assert set(data(chart)["panel"]) == {"3", "6"}

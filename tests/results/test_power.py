@@ -84,3 +84,16 @@ def test_a_short_history_is_named():
 def test_refusals(arguments, message):
     with pytest.raises(PanelError, match=message):
         power(history(), **PLAN | {"periods": 4} | arguments)
+
+
+def test_test_units_that_no_rehearsal_had_are_named():
+    frame = history(n_periods=24).filter((unit > 5) | (period > 21))
+    with pytest.warns(PanelWarning) as caught:
+        power(frame, **PLAN, periods=4)
+    assert any("5 units (1, 2, 3, 4, 5) with too little history" in str(x.message) for x in caught)
+
+
+def test_a_long_history_without_the_test_units_outcomes_says_so():
+    frame = history(n_periods=24).filter(~PLAN["test"] | (period < 12))
+    with pytest.raises(PanelError, match="lack outcomes"):
+        power(frame, **PLAN, periods=4)
