@@ -52,7 +52,8 @@ def test_what_is_too_long_is_refused_with_a_table_that_works(panel, monkeypatch)
         with pytest.raises(PanelError, match='per "period" or "event_time"'):
             ask()
     assert fitted.effects("event_time").height == fitted.effects("period").height == 4
-    assert "Overall effect" in repr(fitted)
+    assert "too many treated periods" in repr(fitted)
+    assert "By period" in repr(fitted)
 
 
 @pytest.mark.parametrize(
