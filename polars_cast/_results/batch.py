@@ -45,10 +45,11 @@ class Batch:
     def studies(
         self, panels: Iterable[tuple[Group, Panel]], reading: Reading, options: Options
     ) -> Iterator[tuple[Group, Study]]:
-        for some in _handfuls(panels):
-            for group, study in list(self.each(lambda x: Study.of(x, reading, options), some)):
-                self.notes[group] = study.notes
-                yield group, study
+        panels = _ahead(panels, lambda panel: panel.grid.size)
+        studies = self.each(lambda panel: Study.of(panel, reading, options), panels)
+        for group, study in _ahead(studies, lambda study: study.panel.grid.size):
+            self.notes[group] = study.notes
+            yield group, study
 
     def messages(self) -> list[str]:
         """One for each cause, however many groups it arose in, and one for all failures."""
@@ -74,15 +75,21 @@ class Batch:
         )
 
 
-def _handfuls(panels: Iterable[tuple[Group, Panel]]) -> Iterator[list[tuple[Group, Panel]]]:
+def _ahead(
+    items: Iterable[tuple[Group, Item]], size: Callable[[Item], int]
+) -> Iterator[tuple[Group, Item]]:
     """Small panels take each step together, which keeps its code in the processor's cache."""
     some, cells = [], 0
-    for pair in panels:
-        some.append(pair)
-        if (cells := cells + pair[1].grid.size) >= _HANDFUL:
-            yield some
-            some, cells = [], 0
-    yield some
+    try:
+        for pair in items:
+            some.append(pair)
+            if (cells := cells + size(pair[1])) >= _HANDFUL:
+                yield from some
+                some, cells = [], 0
+    except PanelError:
+        yield from some  # an earlier group may fail at a later step, and its error comes first
+        raise
+    yield from some
 
 
 def in_group(group: Group, message: str) -> str:

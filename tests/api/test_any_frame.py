@@ -105,13 +105,12 @@ def test_fit(frame, options, per):
     for check in (
         lambda: fitted.placebo(1),
         lambda: fitted.calibration(2),
-        lambda: fitted.effects("event_time", scale="lift", cumulative=True),
+        quietly()(lambda: fitted.effects("event_time", scale="lift", cumulative=True)),
         lambda: fitted.control_weights()[:, -1:],
-        fitted.robustness,
+        quietly()(fitted.robustness),
     ):
         try:
-            with quietly():
-                assert_finite(check())
+            assert_finite(check())
         except PanelError:
             continue
 

@@ -69,7 +69,7 @@ def test_nothing_after_a_lazy_table_changes_it(sound, engine):
 
 
 def test_failed_groups_get_nulls_and_one_warning(mixed, sound, run):
-    with pytest.raises(PanelError, match="In group product="):
+    with pytest.raises(PanelError, match="In group product='all at once'"):
         run(mixed, over="product")
     with pytest.warns(PanelWarning) as caught:
         result = run(mixed, over="product", strict=False)
