@@ -16,7 +16,7 @@ def control_weights(table: pl.DataFrame, whose: str) -> alt.Chart:
     keys, weight = table[:, :-1], table.to_series(-1)
     order = weight.abs().arg_sort(descending=True)
     shown, rest = order[:_MOST_CONTROLS].sort(), weight[order[_MOST_CONTROLS:]]
-    name = style.text(", ".join(keys.columns))
+    name = style.names(keys)
     data = pl.DataFrame({"label": style.labels(keys[shown]), "weight": weight[shown]})
     others = (
         f"The other {counted(len(rest), 'control')} add up to {rest.sum():.3g}, "

@@ -64,7 +64,7 @@ class _Grid:
 
     def chart(self, data: pl.DataFrame, *tips: alt.Tooltip) -> alt.Chart:
         panel = self.study.panel
-        unit, time = style.text(", ".join(panel.roster.ids.columns)), style.text(panel.periods.name)
+        unit, time = style.names(panel.roster.ids), style.text(panel.periods.name)
         who, when = (column.unique(maintain_order=True).to_list() for column in self.table)
         axis, title = alt.Axis(ticks=False, labelPadding=5), f"{unit}, by adoption"
         if self.heads is not None:
@@ -189,5 +189,5 @@ def _largest(study: Study, cells: TreatedCells) -> str:
 
     effect, unit, period = max(cells.total(peaks), key=lambda peak: abs(peak[0]))
     ids, when = study.panel.roster.ids[unit], style.text(study.panel.periods[period])
-    who = f"{style.text(', '.join(ids.columns))} {style.labels(ids)[0]}"
+    who = f"{style.names(ids)} {style.labels(ids)[0]}"
     return f"The largest single effect is {number(effect)}, for {who} in {when}."

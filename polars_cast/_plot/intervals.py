@@ -24,8 +24,9 @@ class Measure(NamedTuple):
 
     @staticmethod
     def of(request: Request) -> "Measure":
-        name = {"lift": "lift"}.get(request.scale, f"{request.scale.replace('_', ' ')} effect")
-        return Measure("running " * request.cumulative + name, request.scale == "lift")
+        lift = request.scale == "lift"
+        name = "lift" if lift else f"{request.scale.replace('_', ' ')} effect"
+        return Measure("running " * request.cumulative + name, lift)
 
     @property
     def tips(self) -> list[alt.Tooltip]:
@@ -43,13 +44,13 @@ def over_time(
         if (joint := placebo["joint_p_value"][0]) is not None:
             notes = [*notes, f"Joint test that all placebo effects are 0: p = {joint:.2g}."]
     periods, groups = table.to_series(), table[:, 1 : -len(STATISTICS)]
-    main += f", by {style.text(', '.join(groups.columns))}" if groups.width else ""
+    main += f", by {style.names(groups)}" if groups.width else ""
     cells = pl.col("n_cells")
     data = (
         table[list(STATISTICS)]
         .with_columns(
             *style.period_columns(periods),
-            panel=pl.Series(style.labels(groups)) if groups.width else pl.lit(""),
+            panel=style.panel_labels(groups),
             series=np.where(np.arange(table.height) < n_placebo, "placebo", "effect"),
         )
         .with_columns(units=cells - request.cumulative * cells.shift(fill_value=0).over("panel"))
@@ -85,7 +86,7 @@ def ranked(table: pl.DataFrame, measure: Measure, main: str, notes: list[str]) -
     count = table.height
     shown = np.linspace(0, count - 1, min(count, _MOST_RANKED)).round().astype(int)
     keys = table[shown, : -len(STATISTICS)] if table.width > len(STATISTICS) else None
-    name = None if keys is None else style.text(", ".join(keys.columns))
+    name = None if keys is None else style.names(keys)
     data = table[shown, list(STATISTICS)].with_columns(
         label=pl.lit("all") if keys is None else pl.Series(style.labels(keys), dtype=pl.String),
         percentile=100 * shown / max(count - 1, 1),
@@ -125,9 +126,7 @@ def vertical(
 ) -> alt.LayerChart:
     spread = base.mark_rule(strokeWidth=2) if bars else base.mark_area(opacity=0.25)
     centre = base.mark_circle(size=50, opacity=1) if bars else base.mark_line(strokeWidth=1.5)
-    axis = style.value_axis(
-        "lower", measure.name, percent=measure.percent, padding=8 + 18 * counted
-    )
+    axis = style.value_axis("lower", measure.name, percent=measure.percent, counted=counted)
     layers: alt.LayerChart = (
         alt.Chart(base.data).mark_rule(color=style.GREY).encode(y=alt.datum(0))
         + spread.encode(y=axis, y2="upper")

@@ -49,7 +49,7 @@ def chart(study: Study, per: Per, history: int | None) -> alt.VConcatChart:
     base = alt.Chart().encode(x=axis.title(None), tooltip=tips)
     outcome, weights = style.text(panel.columns.outcome.name), panel.columns.weights
 
-    top = paths.layers(base, outcome, ("floor", "ceiling"), few=few, padding=8 + 18 * varies)
+    top = paths.layers(base, outcome, ("floor", "ceiling"), few=few, counted=varies)
     gap = _strip(base, "gap", ("effect", "lower", "upper"), few)
     residual = base.transform_filter("!datum.treated").mark_line(color=style.GREEN, strokeWidth=1.5)
     total = _strip(

@@ -67,7 +67,7 @@ def chart(study: Study, ids: object, history: int | None) -> alt.FacetChart:
 
 
 def layers(
-    base: alt.Chart, outcome: str, bounds: tuple[str, str], *, few: bool, padding: int = 8
+    base: alt.Chart, outcome: str, bounds: tuple[str, str], *, few: bool, counted: bool = False
 ) -> list[alt.Chart]:
     """The data has `observed`, `fitted`, `counterfactual`, its bounds, `treated` and `marked`."""
 
@@ -77,7 +77,7 @@ def layers(
 
     after = series("observed", "observed since adoption", "datum.treated")
     predicted = series("counterfactual", "counterfactual")
-    axis = style.value_axis(bounds[0], outcome, padding=padding)
+    axis = style.value_axis(bounds[0], outcome, counted=counted)
     bounded = base.transform_filter("isValid(datum.counterfactual)")
     dotted = predicted, series("observed", "observed", "!datum.treated"), after
     return [

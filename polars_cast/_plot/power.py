@@ -19,9 +19,7 @@ def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
     if found.is_empty():
         raise PanelError("`mde` is null in every row, so there is nothing to draw.")
     keys = _keys(found)
-    data = found[list(_COLUMNS)].with_columns(
-        panel=pl.Series(style.labels(keys)) if keys.width else pl.lit("")
-    )
+    data = found[list(_COLUMNS)].with_columns(panel=style.panel_labels(keys))
     panels = data["panel"].unique(maintain_order=True).to_list()
     shown = panels[: style.MOST_PANELS]
     data = data.filter(pl.col("panel").is_in(shown))

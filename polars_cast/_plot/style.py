@@ -53,6 +53,15 @@ def labels(keys: pl.DataFrame) -> list[str]:
     return [named[row] for row in rows]
 
 
+def names(keys: pl.DataFrame) -> str:
+    return text(", ".join(keys.columns))
+
+
+def panel_labels(keys: pl.DataFrame) -> pl.Series | pl.Expr:
+    """The field `panel`, for `faceted`. Without keys, all rows share one."""
+    return pl.Series(labels(keys)) if keys.width else pl.lit("")
+
+
 def heading(main: str, *notes: str) -> alt.TitleParams:
     return alt.TitleParams(
         main, subtitle=[note for note in notes if note], anchor="start", subtitleColor="#555555"
@@ -179,11 +188,12 @@ def label_axis() -> alt.Axis:
     )
 
 
-def value_axis(field: str, title: str, *, percent: bool = False, padding: int = 8) -> alt.Y:
+def value_axis(field: str, title: str, *, percent: bool = False, counted: bool = False) -> alt.Y:
+    """`counted` leaves room for `counts`."""
     return alt.Y(
         f"{field}:Q",
         title=title,
-        scale=alt.Scale(zero=False, padding=padding),
+        scale=alt.Scale(zero=False, padding=26 if counted else 8),
         axis=number_axis(percent),
     )
 

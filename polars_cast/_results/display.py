@@ -112,7 +112,7 @@ def _answer(study: Study) -> tuple[str, list[tuple[str, str]]]:
         return "There is no effect to give: no treated cell has an outcome and a weight.", []
 
     def mean(table: Table) -> str:
-        effect, lower, upper = map(number, table.values[[1, 3, 4], 0])
+        effect, lower, upper = map(number, table.interval[:, 0])
         return f"{effect} ({level} {lower} to {upper})"
 
     count, effect, _, lower, upper, _ = table.values[:, 0]

@@ -29,13 +29,16 @@ def mean_paths(study: Study, per: Per) -> pl.DataFrame:
     means = Table.of(cells, Request(per, "weighted_mean"), level)
     if not means.sums.weight.any():
         raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+    effect, lower, upper = means.interval
     expected = ratio(means.sums.base, means.sums.weight, np.nan)
     after = {
         "position": means.position,
         "units": means.values[0],
-        "observed": expected + means.values[1],
+        "observed": expected + effect,
         "expected": expected,
-        **dict(zip(("effect", "lower", "upper"), means.values[[1, 3, 4]], strict=True)),
+        "effect": effect,
+        "lower": lower,
+        "upper": upper,
     }
     n_periods = len(study.panel.periods)
     units, weight, outcome, fit = estimate.blocks.total(partial(_history, estimate, per))
@@ -66,7 +69,7 @@ def _running(study: Study, per: Per) -> pl.DataFrame:
     cells, level = study.estimate.cells, study.options.level
     try:
         table = Table.of(cells, Request(per, "total", cumulative=True), level)
-        total, lower, upper = table.values[[1, 3, 4]]
+        total, lower, upper = table.interval
     except PanelError:  # too many periods for their covariance, which only the bounds need
         table = Table.of(cells, Request(per, "total"), level)
         total, lower, upper = np.nancumsum(table.values[1]) * [[1], [np.nan], [np.nan]]

@@ -47,6 +47,11 @@ class Table(NamedTuple):
     gain: Floats  # from a total's error to the effect's
     notes: dict[str, str]
 
+    @property
+    def interval(self) -> Floats:
+        """(3, G) the effect, and its lower and upper bounds."""
+        return self.values[[1, 3, 4]]
+
     @staticmethod
     @within_limits()
     def of(
