@@ -1,6 +1,5 @@
 """The treated units together: their paths, the gap between those, and its running total."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import altair as alt
@@ -34,7 +33,9 @@ _GROUP_SPACING = 24
 _SHARED_TIME = alt.Resolve(scale=alt.ScaleResolveMap(x="shared"))
 
 
-def chart(study: Study, per: Per, splits: Splits, history: int | None) -> alt.VConcatChart:
+def chart(
+    study: Study, per: Per, splits: Splits, history: int | None
+) -> alt.VConcatChart | alt.ConcatChart:
     """The three rows of panels, for each group of `splits`."""
     sizes = group_sizes(study, splits)
     shown = style.largest_groups(list(sizes.values()))
@@ -68,20 +69,21 @@ def chart(study: Study, per: Per, splits: Splits, history: int | None) -> alt.VC
     rows = _rows(study, data, periods, counted=units_vary, width=width)
     outcome = style.text(study.panel.columns.outcome.name)
     overall = results.overall_results(study, splits, labels)
-    parts: Sequence[alt.LayerChart | alt.FacetChart | alt.HConcatChart]
-    if splits.table.width:
-        main = f"Effect on {outcome}, by {style.names(splits.table)}"
-        notes += [*_group_notes(study, groups), shown.note]
-        parts = _in_pairs(rows, style.labels(splits.table[labels]), overall)
-        spacing = _GROUP_SPACING
-    else:
-        main = f"{overall[0].name} on {outcome}: {overall[0].effect}"
-        notes.insert(0, overall[0].lift)
-        parts = rows
-        spacing = _ROW_SPACING
-    title = style.heading(main, *notes)
     data = style.with_counts(data, width)
-    return alt.vconcat(*parts, data=data, spacing=spacing, title=title, resolve=_SHARED_TIME)
+    if not splits.table.width:
+        main = f"{overall[0].name} on {outcome}: {overall[0].effect}"
+        title = style.heading(main, overall[0].lift, *notes)
+        return alt.vconcat(
+            *rows, data=data, spacing=_ROW_SPACING, title=title, resolve=_SHARED_TIME
+        )
+
+    main = f"Effect on {outcome}, by {style.names(splits.table)}"
+    title = style.heading(main, *notes, *_group_notes(study, groups), shown.note)
+    stacks = _stacks(rows, style.labels(splits.table[labels]), overall)
+    # One grid, and not rows of pairs: each level of nesting doubles the copies that Altair makes.
+    return alt.concat(
+        *stacks, columns=2, data=data, spacing=_GROUP_SPACING, title=title, resolve=_SHARED_TIME
+    )
 
 
 def _units_vary(table: pl.DataFrame) -> bool:
@@ -97,17 +99,23 @@ def _with_stretches(table: pl.DataFrame) -> pl.DataFrame:
     return table.with_columns(stretch=changes.cum_sum())
 
 
-def _in_pairs(
+def _stacks(
     rows: list[alt.LayerChart | alt.FacetChart], labels: list[str], overall: list[results.Result]
-) -> list[alt.HConcatChart]:
-    """The `rows` once for each group, with two groups side by side."""
+) -> list[alt.VConcatChart]:
+    """The `rows` once for each group."""
     stacks = []
     for panel, label in enumerate(labels):
         title = style.panel_title(label, *overall[panel].lines)
-        stack = alt.vconcat(*rows, spacing=_ROW_SPACING, title=title, resolve=_SHARED_TIME)
-        stacks.append(stack.transform_filter(f"datum.panel == {panel}"))
-    pairs = [stacks[i : i + 2] for i in range(0, len(stacks), 2)]
-    return [alt.hconcat(*pair, resolve=_SHARED_TIME) for pair in pairs]
+        only_this_group = [alt.FilterTransform(f"datum.panel == {panel}")]
+        stack = alt.vconcat(
+            *rows,
+            transform=only_this_group,
+            spacing=_ROW_SPACING,
+            title=title,
+            resolve=_SHARED_TIME,
+        )
+        stacks.append(stack)
+    return stacks
 
 
 def _switches(study: Study, per: Per, group: PathGroup, table: pl.DataFrame) -> list[int]:

@@ -48,7 +48,7 @@ class Plots:
     @serial_blas()
     def paths(
         self, per: Clock | None = None, *, by: ColumnList | None = None, history: int | None = None
-    ) -> alt.VConcatChart:
+    ) -> alt.VConcatChart | alt.ConcatChart:
         """Draw the treated units' mean outcome beside their mean counterfactual.
 
         The chart also shows the difference between the two lines, and its running total. Where the
