@@ -8,17 +8,23 @@ from functools import partial
 import coverage_study
 import false_findings
 import numpy as np
+import paper_study
 import placebo
+import polars as pl
 import pytest
 from designs import NO_EFFECT
-from harness import ESTIMATORS, covers, data, read_matrix
+from harness import ESTIMATORS, covers, data, read_matrix, seeded
+from market_panels import sales
+from scipy import stats
 
-from polars_cast import power
+from polars_cast import power, simulate
+from polars_cast._core.sensitivity.smoothness import Smoothness
 from tests.analyses.test_design import design, markets, outcome, period, unit
 from tests.analyses.test_power import PLAN, history
 from tests.core.test_clusters import both, states
-from tests.core.test_coverage import mean_of
-from tests.panels import fit, quietly
+from tests.core.test_coverage import cell_coverage, mean_of
+from tests.core.test_sensitivity import pooled
+from tests.panels import fit, infer, long, quietly
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -104,3 +110,64 @@ def test_intervals_hold_where_those_by_unit_do_not(method, n_treated):
     clustered, plain = np.mean(held, axis=0)
     assert clustered >= 0.87
     assert plain <= 0.8
+
+
+def test_robust_cells_cover_the_effect_on_one_treated_unit():
+    assert 0.93 <= cell_coverage("one treated unit", draws=400) <= 0.97
+
+
+def test_hc3_covers_the_mean_of_a_small_panel_and_cast_does_not():
+    random = np.random.default_rng(0)
+    rates = random.normal(1, 0.3, (50, 3)) @ random.normal(1, 0.3, (3, 14))
+    model = paper_study.factor_model(rates + random.normal(0, 0.05, rates.shape), 3)
+
+    def scores(inference):
+        draw = partial(
+            paper_study.one_draw, partial(paper_study.cast, inference), model, (50, 20, 3)
+        )
+        return paper_study.scores(pl.DataFrame([seeded(draw, seed) for seed in range(150)]))
+
+    hc3 = scores("cast_hc3")
+    assert 93 <= hc3["ITE coverage"] <= 97
+    assert 93 <= hc3["ATET coverage"] <= 97
+    assert scores("cast")["ITE coverage"] < 92
+
+
+def test_the_papers_estimator_does_not_warn_of_sound_panels():
+    assert mean_of(partial(false_findings.on_simulated, {}), 40)["cast warns"] <= 5
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_seasonal_beats_augmented_on_cycles_and_its_intervals_hold(gaps):
+    rows = []
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        frame = long(sales(random, 48, 60), np.array([50, 50, 54] + [60] * 45))
+        frame = frame.filter(random.random(frame.height) >= gaps)
+        with quietly():
+            ours = infer(frame, estimator="seasonal").drop_nulls("ite")
+            other = infer(frame, estimator="augmented").drop_nulls("ite")
+        covered = ((ours["ite_lower"] <= 0) & (ours["ite_upper"] >= 0)).mean()
+        squares = [((x["ite"] / x["outcome"]) ** 2).mean() for x in (ours, other)]
+        rows.append((covered, *squares))
+    covered, our_squares, other_squares = np.mean(rows, axis=0)
+    assert 0.92 < covered < 0.98
+    assert our_squares < 0.8**2 * other_squares
+
+
+def test_a_few_factors_are_seldom_taken_for_a_cycle():
+    seasons = [fit(simulate(40, 60, seed=seed), estimator="seasonal").season for seed in range(40)]
+    assert np.count_nonzero(seasons) <= 2
+
+
+def test_smoothness_does_not_exploit_a_covariance_from_few_controls():
+    """There are more placebos than degrees of freedom, so some contrast seems to have no noise."""
+    coverage = []
+    for seed in range(60):
+        errors = np.random.default_rng(seed).normal(size=(9, 6))
+        study = pooled(np.zeros(9), errors @ errors.T / 6, [1], df=6)
+        weights = Smoothness.from_study(study._replace(coefficients=np.eye(9)), 0.95).estimate
+        smoothness = Smoothness.from_study(study, 0.95)
+        true_se = np.linalg.norm(weights[smoothness.se.argmin()])
+        coverage.append(2 * stats.norm.cdf(smoothness.interval(0).upper / true_se) - 1)
+    assert 0.9 <= np.mean(coverage) <= 0.98

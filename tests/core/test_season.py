@@ -69,11 +69,6 @@ def test_a_cycle_that_all_units_share_is_found():
     assert fit(planted(0, 90).with_columns(pl.col("outcome") * weekend)).season == 7
 
 
-def test_a_few_factors_are_seldom_taken_for_a_cycle():
-    seasons = [fit(polars_cast.simulate(40, 60, seed=seed)).season for seed in range(40)]
-    assert np.count_nonzero(seasons) <= 2
-
-
 def test_a_history_of_under_two_cycles_is_named_only_if_the_season_was_given():
     frame = planted(52, 70)
     assert fit(frame).season == 0

@@ -179,24 +179,6 @@ def test_other_estimators_check_against_it_and_mention_a_clear_cycle(estimator, 
     assert "seasonal" not in repr(any_fit(panel, estimator=estimator))
 
 
-@pytest.mark.parametrize("gaps", [0, 0.1])
-def test_it_beats_the_augmented_estimator_on_cycles_and_its_intervals_hold(gaps):
-    rows = []
-    for seed in range(60):
-        random = np.random.default_rng(seed)
-        frame = long(sales(random, 48, 60), np.array([50, 50, 54] + [60] * 45))
-        frame = frame.filter(random.random(frame.height) >= gaps)
-        with quietly():
-            ours = infer(frame).drop_nulls("ite")
-            other = any_infer(frame, estimator="augmented").drop_nulls("ite")
-        covered = ((ours["ite_lower"] <= 0) & (ours["ite_upper"] >= 0)).mean()
-        squares = [((x["ite"] / x["outcome"]) ** 2).mean() for x in (ours, other)]
-        rows.append((covered, *squares))
-    covered, our_squares, other_squares = np.mean(rows, axis=0)
-    assert 0.92 < covered < 0.98
-    assert our_squares < 0.8**2 * other_squares
-
-
 @pytest.mark.parametrize("end", [slice(5), slice(-5, None)], ids=["smallest", "largest"])
 def test_a_new_shock_that_all_share_is_no_effect_on_units_of_extreme_size(end):
     """A holiday lifts everyone by 30% during the test, and the history has nothing like it."""

@@ -169,16 +169,3 @@ def test_smoothness_covers_with_the_bias_at_the_edge():
     margin = intervals[0].upper - intervals[0].estimate
     draws = np.random.default_rng(0).normal(np.arange(6) ** 2 / 2, size=(20_000, 6))
     assert 0.945 <= np.mean(np.abs(draws @ weights) <= margin) <= 0.955
-
-
-def test_smoothness_does_not_exploit_a_covariance_from_few_controls():
-    """There are more placebos than degrees of freedom, so some contrast seems to have no noise."""
-    coverage = []
-    for seed in range(60):
-        errors = np.random.default_rng(seed).normal(size=(9, 6))
-        study = pooled(np.zeros(9), errors @ errors.T / 6, [1], df=6)
-        weights = Smoothness.from_study(study._replace(coefficients=np.eye(9)), 0.95).estimate
-        smoothness = Smoothness.from_study(study, 0.95)
-        true_se = np.linalg.norm(weights[smoothness.se.argmin()])
-        coverage.append(2 * stats.norm.cdf(smoothness.interval(0).upper / true_se) - 1)
-    assert 0.9 <= np.mean(coverage) <= 0.98

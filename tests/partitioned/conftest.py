@@ -22,8 +22,9 @@ def gappy(frame):
     return frame.sample(fraction=0.93, seed=1)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def dask():
+    """Closed after these tests, since even an idle cluster keeps the cores busy."""
     options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **options) as cluster,
