@@ -21,16 +21,12 @@ BREAKS = "\u2028\u2029\x85\x0b\x1b\n"
 
 
 def charts(fitted, ids):
-    return [*charts_of_the_panel(fitted, ids), fitted.plot.robustness()]
-
-
-def charts_of_the_panel(fitted, ids):
-    """Those whose data can grow with the panel. That of `robustness` is a row for each check."""
     plot = fitted.plot
     return [
         plot.paths(),
         plot.paths("period"),
         plot.control_weights(),
+        plot.robustness(),
         plot.effects("event_time", scale="total", cumulative=True),
         plot.units(ids),
         plot.effects(),
@@ -119,8 +115,9 @@ def test_axes_show_real_periods(panel, spell, label):
 @pytest.mark.parametrize("shape", [(24_000, 12), (12, 6000)])  # past Altair's 5,000 rows
 def test_charts_of_large_panels_stay_small(shape):
     fitted = fit(simulate(*shape, n_cohorts=3), rank=2)
-    for chart in charts_of_the_panel(fitted, [1, 2, 3]):
-        assert len(chart.to_json(validate=False)) < 2_000_000
+    assert (
+        max(len(chart.to_json(validate=False)) for chart in charts(fitted, [1, 2, 3])) < 2_000_000
+    )
 
 
 class Tags(HTMLParser):
