@@ -220,3 +220,23 @@ def test_progress_is_shown_if_asked_for(capsys):
 def test_refusals(arguments, message):
     with pytest.raises(PanelError, match=message):
         design(**arguments)
+
+
+def test_a_backtest_chooses_its_units_without_the_periods_that_judge_them(monkeypatch):
+    fit_design = backtests._try
+
+    def choices(history):
+        by_launch = {}
+
+        def record(history, design, n_pre, *arguments, **named):
+            by_launch.setdefault(n_pre, []).append((design.arms.tolist(), design.scores.tolist()))
+            return fit_design(history, design, n_pre, *arguments, **named)
+
+        monkeypatch.setattr(backtests, "_try", record)
+        design(history, season=7)
+        return by_launch
+
+    shaken = HISTORY.with_columns(outcome * (1 + 0.2 * (period > 40) * (unit * period).sin()))
+    before, after = choices(HISTORY), choices(shaken)
+    assert {40, 43} <= before.keys()
+    assert [n_pre for n_pre in before if before[n_pre] == after[n_pre]] == [40, 37, 34, 31, 28]

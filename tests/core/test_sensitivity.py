@@ -169,3 +169,16 @@ def test_smoothness_covers_with_the_bias_at_the_edge():
     margin = intervals[0].upper - intervals[0].estimate
     draws = np.random.default_rng(0).normal(np.arange(6) ** 2 / 2, size=(20_000, 6))
     assert 0.945 <= np.mean(np.abs(draws @ weights) <= margin) <= 0.955
+
+
+def test_smoothness_covers_when_its_covariance_is_estimated_from_few_units():
+    """The contrast is chosen to suit that estimate, which then flatters it."""
+    n_periods, df = 9, 12
+    random = np.random.default_rng(0)
+    covered = []
+    for _ in range(150):
+        errors = random.normal(size=(df + 1, n_periods))
+        study = pooled(errors[0], errors[1:].T @ errors[1:] / df, [1.0], df)
+        interval = Smoothness.from_study(study, 0.95).interval(0)
+        covered.append(interval.lower <= 0 <= interval.upper)
+    assert 0.92 <= np.mean(covered) <= 0.985

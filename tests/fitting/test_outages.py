@@ -141,3 +141,22 @@ def test_the_outages_in_geolifts_data(shared):
     cities = {"honolulu", "las vegas", "los angeles", "saint paul", "san antonio"}
     assert set(fitted.outliers()["unit"]) == cities
     assert fitted.effects("overall", scale="lift")["effect"][0] == pytest.approx(0.076, abs=0.001)
+
+
+def test_a_larger_panel_needs_a_clearer_fall():
+    """One unit's noise is 12%, so a fall to a tenth is some seven standard deviations."""
+    listed = {}
+    for n_units in 40, 10_000:
+        outcome, start = with_campaign(daily_sales(np.random.default_rng(0), n_units), 3, 0)
+        outcome[9] *= 1 + 0.065 * (-1) ** np.arange(84)
+        outcome[9, 30] /= 10
+        listed[n_units] = suspects(outcome, start)["unit", "period"].rows()
+    assert listed == {40: [(9, 31)], 10_000: []}
+
+
+def test_where_dips_are_common_a_deeper_one_is_ordinary():
+    outcome, start = with_campaign(daily_sales(np.random.default_rng(0), 40, noise=0.09), 3, 0)
+    outcome[9, 30] /= 10
+    assert suspects(outcome, start)["unit", "period"].rows() == [(9, 31)]
+    outcome[20:, :70][np.random.default_rng(1).random((20, 70)) < 0.06] *= 0.35
+    assert suspects(outcome, start).is_empty()

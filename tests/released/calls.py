@@ -8,7 +8,7 @@ import polars as pl
 
 import polars_cast
 
-from . import second
+from . import second, third
 
 NAMES = {"unit": "unit", "time": "period", "outcome": "outcome", "treated_from": "treated_from"}
 MODES = "cast", "cast_hc3", "robust"
@@ -26,7 +26,7 @@ def make_panel():
     )
 
 
-def results(panel, folder):
+def results(panel, sales, folder):
     """Name → table."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", polars_cast.PanelWarning)
@@ -37,7 +37,14 @@ def results(panel, folder):
             found |= {f"{inference}, {gaps}, {name}": table for name, table in tables}
         if hasattr(polars_cast, "power"):  # which the first release lacks
             found |= dict(second.results(panel, folder))
-    return {name: table.drop(panel.columns[2:], strict=False) for name, table in found.items()}
+        if hasattr(polars_cast, "design"):
+            found |= dict(third.results(panel, sales))
+    return {name: _without_input(table, panel) for name, table in found.items()}
+
+
+def _without_input(table, panel):
+    is_list_of_outliers = "expected" in table.columns
+    return table if is_list_of_outliers else table.drop(panel.columns[2:], strict=False)
 
 
 def _options(panel):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from object_server import BUCKET, serve
 from polars.testing import assert_frame_equal
 
 import polars_cast
@@ -27,14 +28,14 @@ def table(path):
 
 
 def test_every_release_is_here():
-    assert [path.stem for path in RELEASES] == ["046c354", "3e2609f"]
+    assert [path.stem for path in RELEASES] == ["046c354", "3e2609f", "8e51947"]
 
 
 def test_no_result_moves(tmp_path):
     """All releases were recorded on one panel, so the calls are made once."""
     releases = {path.stem: zipfile.Path(io.BytesIO(path.read_bytes())) for path in RELEASES}
     panel = table(releases["3e2609f"] / "panel")
-    found = calls.results(panel, tmp_path)
+    found = calls.results(panel, table(releases["8e51947"] / "sales"), tmp_path)
     for commit, release in releases.items():
         assert_frame_equal(table(release / "panel"), panel)
         stored = list((release / "results").iterdir())
@@ -80,3 +81,29 @@ def test_a_stored_result_is_read_and_replaced(release, tmp_path):
     assert not earlier & set(directory.iterdir())
     replaced = pl.read_parquet(directory).sort("unit", "period")
     assert_frame_equal(replaced, polars_cast.infer(panel, **calls.NAMES))
+
+
+def test_a_result_on_an_object_store_is_read_and_left_whole(tmp_path):
+    release = zipfile.Path(io.BytesIO(RELEASES[2].read_bytes()))
+    sales = table(release / "sales")
+    url = f"s3://{BUCKET}/result"
+    with serve(tmp_path) as server:
+
+        def names():
+            listing = server.client.list_objects_v2(Bucket=BUCKET)["Contents"]
+            return {entry["Key"].removeprefix("result/") for entry in listing}
+
+        def stored():
+            rows = pl.read_parquet(f"{url}/", storage_options=server.options)
+            return rows.sort("unit", "period")
+
+        for path in (release / "prefix").iterdir():
+            key = f"result/{path.name}"
+            server.client.put_object(Bucket=BUCKET, Key=key, Body=path.read_bytes())
+        earlier = names()
+        assert len(earlier) > 2
+        assert_frame_equal(stored(), polars_cast.infer(sales, **calls.NAMES, estimator="seasonal"))
+
+        with pytest.raises(polars_cast.PanelError, match="an earlier run finished here"):
+            polars_cast.infer_partitioned(sales, url, **calls.NAMES, storage_options=server.options)
+        assert names() == earlier
