@@ -3,6 +3,7 @@
 Each design takes a random generator, and gives a `Draw`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,3 +83,34 @@ def absent_zeros(random):
 def total_among_units(random, combine=np.sum):
     outcome, start = with_campaign(daily_sales(random, 30), 15, 0.1)
     return Draw(long(np.vstack([outcome, combine(outcome, axis=0)]), np.append(start, N_DAYS)), 0.1)
+
+
+def bad_load(spoil, random):
+    """`spoil(outcome, random)` changes some cells of a panel whose first six units are treated."""
+    outcome, start = with_campaign(daily_sales(random, 40, 112), 6, 0.05)
+    sound = outcome.copy()
+    spoil(outcome, random)
+    return Draw(long(outcome, start, spoilt=outcome != sound), 0.05)
+
+
+def scaled(units, days, share=0.0):
+    """`units` is a slice, or a count to draw at random."""
+    return partial(_scale, units, days, share)
+
+
+def _scale(units, days, share, outcome, random):
+    chosen = units if isinstance(units, slice) else random.choice(len(outcome), units, False)
+    outcome[chosen, days] *= share
+
+
+BAD_LOADS = {
+    "zeros for most of three treated units' history": scaled(slice(3), slice(90)),
+    "a control that opens during the test": scaled(slice(9, 10), slice(104)),
+    "an outage in 15 of 34 controls": scaled(slice(25, None), slice(103, 106)),
+    "an outage in 25 of 34 controls": scaled(slice(15, None), slice(103, 106)),
+    "an outage in every control": scaled(slice(6, None), slice(103, 105)),
+    "a last day that is 30% loaded in two treated units": scaled(slice(2), -1, 0.3),
+    "a last day that is half loaded in five units": scaled(5, -1, 0.5),
+    "a last day that is half loaded in 28 units": scaled(28, -1, 0.5),
+    "three last days of zeros in every unit": scaled(slice(None), slice(-3, None)),
+}

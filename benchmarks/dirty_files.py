@@ -1,6 +1,6 @@
 """How often a dirty sales file gets a wrong interval, and how often it does so with no warning.
 
-python benchmarks/dirty_files.py [--draws 200]
+python benchmarks/dirty_files.py [files] [sizes] [loads] [alarms] [--draws 200]
 """
 
 import argparse
@@ -9,7 +9,10 @@ from functools import partial
 
 import dirty_designs as designs
 import numpy as np
-from harness import ESTIMATORS, NAMES, covers, repeat, show
+import polars as pl
+import size_designs
+from harness import ESTIMATORS, NAMES, covers, long, repeat, show
+from market_panels import invented_test, market_panels
 
 import polars_cast
 
@@ -48,15 +51,79 @@ def one_draw(design, cure, random):
     return row
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=200)
-    draws = parser.parse_args().draws
-    rows = []
-    for label, design, cure in CASES:
-        shares = repeat(partial(one_draw, design, cure), draws, label).mean()
-        rows.append({"design": label} | shares.row(0, named=True))
+def by_design(draws_by_label, draws):
+    rows = [
+        {"design": label} | repeat(draw, draws, label).mean().row(0, named=True)
+        for label, draw in draws_by_label.items()
+    ]
     show(rows, 1)
+
+
+def files(draws):
+    by_design({label: partial(one_draw, design, cure) for label, design, cure in CASES}, draws)
+
+
+def invented_effect(design, random):
+    frame = design(random)
+    fit = polars_cast.fit(frame, **NAMES, estimator="seasonal")
+    overall = fit.effects("overall", scale="total")
+    volume = frame.filter(pl.col("period") >= pl.col("treated_from"))["outcome"].sum()
+    return {
+        "bias, %": 100 * overall["effect"].item() / volume,
+        "false findings": 100 * (overall["p_value"].item() < 0.05),
+        "in the first cohort": 100 * (fit.effects("cohort")["p_value"][0] < 0.05),
+    }
+
+
+def sizes(draws):
+    panels = size_designs.DESIGNS.items()
+    by_design({label: partial(invented_effect, design) for label, design in panels}, draws)
+
+
+def listed_cells(spoil, random):
+    frame = designs.bad_load(spoil, random).frame
+    listed = polars_cast.fit(frame, **NAMES, estimator="seasonal").outliers()
+    spoilt = frame.join(listed, on=["unit", "period"], how="semi")["spoilt"]
+    return {
+        "bad cells listed": 100 * spoilt.sum() / frame["spoilt"].sum(),
+        "files with a sound cell listed": 100 * (not spoilt.all()),
+    }
+
+
+def loads(draws):
+    spoils = designs.BAD_LOADS.items()
+    by_design({label: partial(listed_cells, spoil) for label, spoil in spoils}, draws)
+
+
+def last_day(name, random):
+    """In a real panel: as it is, and with two of its larger units partly loaded."""
+    outcome, n_pre = invented_test(name, "a fifth", random)
+    larger = outcome[:, -7:].mean(axis=1).argsort()[len(outcome) // 2 :]
+    units = random.choice(larger, 2, replace=False)
+
+    def listed(share):
+        loaded = outcome.astype(np.float64)
+        loaded[units, -1] *= share
+        cells = polars_cast.fit(long(loaded, n_pre), **NAMES, rank=1).outliers()
+        return cells.filter(period=outcome.shape[1])["unit"].to_numpy()
+
+    found = {f"{x:.0%} loaded, found": 100 * np.isin(units, listed(x)).mean() for x in (0.3, 0.5)}
+    return {"as it is, flagged": 100 * (len(listed(1)) > 0)} | found
+
+
+def alarms(draws):
+    by_design({name: partial(last_day, name) for name in market_panels()}, draws)
+
+
+def main():
+    parts = {part.__name__: part for part in (files, sizes, loads, alarms)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--draws", type=int, default=200)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        print(name)
+        parts[name](arguments.draws)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -37,9 +37,14 @@ def seeded(draw, seed):
 
 def repeat(draw, draws, label):
     """The rows that `draw(random)` returns for seeds 0, 1, …"""
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        rows = pool.map(partial(seeded, draw), range(draws), chunksize=max(1, draws // 50))
-        return pl.DataFrame(list(tqdm(rows, label, draws, leave=False)), infer_schema_length=None)
+    rows = _pool().map(partial(seeded, draw), range(draws), chunksize=max(1, draws // 50))
+    rows = tqdm(rows, label, draws, leave=False, disable=None)
+    return pl.DataFrame(list(rows), infer_schema_length=None)
+
+
+@cache
+def _pool():
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
 
 
 def in_fresh_process(function, *arguments):

@@ -15,6 +15,7 @@ from ._api.partitioned import fit_partitioned, infer_partitioned
 from ._api.simulate import simulate
 from ._api.tables import effects, power
 from ._common.errors import PanelError, PanelWarning
+from ._common.version import __version__ as __version__
 
 __all__ = [
     "Fit",
@@ -37,15 +38,11 @@ __all__ = [
 if TYPE_CHECKING:
     from ._api.fit import Fit
     from ._api.partitioned_fit import PartitionedFit
-
-    __version__: str
 else:
     # These need NumPy and SciPy, which take longer to import than Polars does.
     _ON_FIRST_USE = {"Fit": "._api.fit", "PartitionedFit": "._api.partitioned_fit"}
 
     def __getattr__(name):
-        if name == "__version__":
-            return import_module("importlib.metadata").version("polars-cast")
         if name not in _ON_FIRST_USE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(_ON_FIRST_USE[name], __name__), name)

@@ -19,6 +19,7 @@ class AugmentedReference:
     """`y` is units × periods, and unit i is untreated in its first `a[i]` periods."""
 
     strength_exponent = 1
+    spare_df = 1
 
     def __init__(self, y, a, *, rank=20, decay=None, share=None, traits=()):
         self.y, self.a, self.free = y, a, np.column_stack([np.ones(len(y)), *traits])
@@ -97,7 +98,9 @@ class AugmentedReference:
         for c, t in self.pairs:
             z = net(self.factors[c][self.a > t], self.free[self.a > t])
             squares, m = np.linalg.svd(z)[1] ** 2, len(z) - self.free.shape[1]
-            shares.append((max(m - 1, m / 2) - np.sum(squares / (squares + ridge**2))) / m)
+            shares.append(
+                (max(m - self.spare_df, m / 2) - np.sum(squares / (squares + ridge**2))) / m
+            )
         return np.average(shares, weights=self.cells)
 
     def _loss(self, ridge, rank):

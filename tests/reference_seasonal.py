@@ -9,16 +9,23 @@ from .reference_augmented import AugmentedReference
 
 def sizes(y, a):
     """Each unit's divisor and exposure."""
-    end = int(np.quantile(a[a < y.shape[1]], 0.25, method="inverted_cdf"))
-    first = max(end - 120, 0)
-    weights = 0.5 ** (np.arange(end - first)[::-1] / max((end - first) / 4, 1))
-    windows = [row[first : min(n_pre, end)] for row, n_pre in zip(y, a, strict=True)]
-    if np.mean(np.concatenate(windows) < 0) > 0.01:
+    end = a.min()
+    window = y[:, max(end - 120, 0) : end]
+    if np.mean(window < 0) > 0.5:  # panels between this and an amount are tested by their results
         return np.ones(len(y)), np.ones(len(y))
-    level = np.array([np.average(w, weights=weights[: len(w)]) for w in windows])
-    step = np.array([np.sqrt(np.mean(np.diff(w) ** 2)) for w in windows])
-    typical = np.exp(np.log(level).mean())
-    divisor = np.sqrt((level + step) / typical + 0.1)
+    length = window.shape[1]
+    level = np.average(window, axis=1, weights=0.5 ** (np.arange(length)[::-1] / (length / 4)))
+    step = np.sqrt(np.mean(np.diff(window) ** 2, axis=1))
+    typical = np.exp(np.log(level[level > 0]).mean())
+    size = level + step + 0.1 * typical
+
+    weights = 0.5 ** (np.arange(length) / (length / 4))
+    variance = step**2 / 2 * np.sum((weights / weights.sum()) ** 2)
+    bias = np.sum(variance * (size - level) / size**2) / np.mean(level / size)
+    noisiness = np.clip((bias / np.sqrt(variance.sum()) - 0.2) / 0.6, 0, 1)
+    steadied = level + variance.sum() / level.sum()
+    size, level = ((1 - noisiness) * x + noisiness * steadied for x in (size, level))
+    divisor = np.sqrt(size / typical)
     return divisor, level / typical / divisor
 
 
@@ -32,6 +39,7 @@ class SeasonalReference(AugmentedReference):
     """Its `y` and `ite` are in divided terms."""
 
     strength_exponent = 0.5
+    spare_df = 5
     decay = 1  # only gaps would need it
 
     def __init__(self, y, a, season, *, positions=None, traits=()):

@@ -45,6 +45,12 @@ def _check_together(columns: Columns, options: Options) -> None:
             'exits="follow" needs `treated`, a true/false column, because `treated_from` cannot '
             "say when treatment ends."
         )
+    if options.logged and options.missing == "zero":
+        raise PanelError(
+            'missing="zero" would give an absent row a logarithm of 0, which is an amount of 1, '
+            "and an amount of 0 has no logarithm. If absent rows are zeros, pass the amount itself "
+            'as `outcome`, and leave `logged` out. Otherwise, pass missing="fill".'
+        )
     if not options.strict and not columns.over:
         raise PanelError(
             "strict=False skips the groups that cannot be estimated, so it needs `over` to define "

@@ -110,7 +110,7 @@ class Estimate(ABC):
     @property
     def cells(self) -> TreatedCells:
         """The treated cells, from which every effect and its variance is computed."""
-        return TreatedCells(self.predictor, self.variance, self.blocks)
+        return TreatedCells(self.predictor, self.variance, self.blocks, self.contents.stops_at_zero)
 
     @property
     def point_bread(self) -> Floats:

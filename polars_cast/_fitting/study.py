@@ -58,7 +58,9 @@ class Study(Fitted):
         data = DataFindings.gather(screening, panel.units.ids, unscreened)
         panel = panel.cleaned(data.cleaning(screening, options), options)
 
-        contents = contents._replace(gaps=panel.units.has_gaps)
+        contents = contents._replace(
+            gaps=panel.units.has_gaps, stops_at_zero=screening.stops_at_zero
+        )
         estimate = run_estimator(panel.blocks, contents, input_format, options)
         status = panel.units.status(estimate.blocks, estimate.n_pre_to_exceed)
         units = UnitFindings.gather(panel.units, status)

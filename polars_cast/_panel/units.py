@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,7 @@ class Status(IntEnum):
     DROPPED = 4
     TOO_SPARSE = 5
     REDUNDANT = 6
+    IDLE = 7
 
     @property
     def label(self) -> str:
@@ -27,6 +29,7 @@ class Status(IntEnum):
             Status.FEW_PRE_PERIODS: "with too few pre-periods",
             Status.DROPPED: "dropped for gaps",
             Status.TOO_SPARSE: "too sparse to fill",
+            Status.IDLE: "with nothing to tell",
         }
         return phrases.get(self, self.name.lower().replace("_", " "))
 
@@ -49,23 +52,28 @@ class UnitTable:
     def has_gaps(self) -> bool:
         return bool(self.gaps[self.n_pre > 0].any())
 
-    @property
-    def estimator_may_leave_out(self) -> bool:
-        return self.has_gaps or bool(self.redundant.any())
-
     def status(self, fitted: Blocks, too_few_periods: int) -> Ints:
         """Each unit's `Status`. `fitted` holds their blocks as the estimator has changed them."""
         # Each rule overrides those before it.
         status = np.where(self.gaps > 0, Status.FILLED, Status.USED)
-        if self.estimator_may_leave_out:
-            left_out = np.concatenate(fitted.map_reduce(_left_out))
-            redundant = self.redundant[left_out]
-            status[left_out] = np.where(redundant, Status.REDUNDANT, Status.TOO_SPARSE)
+        for left_out in fitted.map_reduce(_left_out):
+            units = left_out.units
+            status[units] = Status.TOO_SPARSE
+            # Where one outcome is enough to fill from, a control that has one was of no use.
+            never_treated = self.adoption[units] == left_out.n_periods
+            could_be_filled = (self.gaps[units] < left_out.n_periods) & (too_few_periods == 0)
+            status[units[never_treated & could_be_filled]] = Status.IDLE
+            status[units[self.redundant[units]]] = Status.REDUNDANT
         status[self.n_pre <= too_few_periods] = Status.FEW_PRE_PERIODS
         status[(self.n_pre == 0) & (self.gaps > 0)] = Status.DROPPED
         status[self.adoption == 0] = Status.ALWAYS_TREATED
         return status
 
 
-def _left_out(block: Block) -> list[Ints]:
-    return [block.unit[block.n_pre == 0]]
+class _LeftOut(NamedTuple):
+    units: Ints
+    n_periods: int
+
+
+def _left_out(block: Block) -> list[_LeftOut]:
+    return [_LeftOut(units=block.unit[block.n_pre == 0], n_periods=len(block.outcome))]

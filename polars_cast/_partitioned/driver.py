@@ -173,6 +173,7 @@ def _fit(
     blocks = OnDisk([part.folder for part in parts], runner)
     present = plan.periods[group]
     contents = input_format.contents(present, gaps=any(part.has_gaps for part in parts))
+    contents = contents._replace(stops_at_zero=screened.screening.stops_at_zero)
     estimate = run_estimator(blocks, contents, input_format, plan.options)
     gather = partial(tasks.unit_findings, estimate.transforms, estimate.n_pre_to_exceed)
     units = runner.for_polars().map_reduce(gather, blocks.folders, "Checking")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._core.blocks.block import BlockTransform, InMemory, apply_transforms
+from .._core.blocks.block import BlockTransform, apply_transforms
 from .._core.screens.screening import Screening
 from .._fitting.batch import Batch
 from .._fitting.issues.data import DataFindings
@@ -76,6 +76,5 @@ def unit_findings(
     transforms: tuple[BlockTransform, ...], n_pre_to_exceed: int, folder: Location
 ) -> UnitFindings:
     units = load_units(folder)
-    blocks = load_blocks(folder) if units.estimator_may_leave_out else InMemory([])
-    status = units.status(apply_transforms(blocks, transforms), n_pre_to_exceed)
+    status = units.status(apply_transforms(load_blocks(folder), transforms), n_pre_to_exceed)
     return UnitFindings.gather(units, status)

@@ -7,11 +7,11 @@ import re
 
 from .._common.errors import Issue
 from .._common.options import Options, Scale
-from .._panel.values.columns import Source
+from .._panel.values.columns import Source, as_words
 
 # These patterns read a name as lower-case words with a space between them.
 _ORDINARY_WORDS = re.compile(
-    r"\b(log(ged)? ?(in|on|out|off)s?(count|rate)?|log(s|os?|ging|gers?|ic\w*|istic\w*)"
+    r"\b(log(ged)? ?(in|on|out|off)s?(count|rate)?|log(s|os?|an|ging|gers?|ic\w*|istic\w*)"
     r"|log ?(book|file)s?|lng|\w+ logged)\b"
 )
 _LOGARITHM_WORDS = re.compile(
@@ -28,13 +28,19 @@ _EXPONENTIAL_CALL = re.compile(r"\.exp\(")
 
 
 def looks_logged(outcome: Source) -> bool:
-    formula = str(outcome.expr)
-    if _EXPONENTIAL_CALL.search(formula):
+    if _EXPONENTIAL_CALL.search(str(outcome.expr)):
         return False
-    if _LOGARITHM_CALL.search(formula):
-        return True
-    names = [_ORDINARY_WORDS.sub("", name) for name in _names_as_words(outcome)]
-    return any(_LOGARITHM_WORDS.search(name) for name in names)
+    names = outcome.name, outcome.column or outcome.name
+    return takes_logarithm(outcome) or any(map(names_logarithm, names))
+
+
+def takes_logarithm(outcome: Source) -> bool:
+    formula = str(outcome.expr)
+    return bool(_LOGARITHM_CALL.search(formula)) and not _EXPONENTIAL_CALL.search(formula)
+
+
+def names_logarithm(name: str) -> bool:
+    return bool(_LOGARITHM_WORDS.search(_ORDINARY_WORDS.sub("", as_words(name))))
 
 
 def logarithm_issues(outcome: Source, options: Options, scale: Scale) -> list[Issue]:
@@ -65,11 +71,5 @@ def _looks_in_another_base(outcome: Source) -> bool:
         return False
     if _OTHER_BASE_CALL.search(formula):
         return True
-    return any(_OTHER_BASE_WORDS.search(name) for name in _names_as_words(outcome))
-
-
-def _names_as_words(outcome: Source) -> list[str]:
-    """Its name, and its column's if that differs: "logSales_2020" reads "log sales 2020"."""
-    names = {outcome.name, outcome.column or outcome.name}
-    spaced = [re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name) for name in names]
-    return [name.strip().lower() for name in spaced]
+    names = outcome.name, outcome.column or outcome.name
+    return any(_OTHER_BASE_WORDS.search(as_words(name)) for name in names)

@@ -7,9 +7,12 @@ import polars as pl
 
 from ..._common.errors import Caller, Issue, PanelError, counted
 from ..._common.options import Options
+from ..._core.augmentation.idle import least_outcomes
 from ..._core.blocks.arrays import Bools, Floats, Ints
 from ..._core.blocks.block import Blocks, Contents
+from ..._core.inference.scales import LARGEST_LOGARITHM
 from ..._core.screens.screening import Screening
+from ..._core.screens.two_way import negative_share
 from ..._core.search.activity import find_stoppages
 from ..._fitting.issues.data import DataFindings, data_issues
 from ..._fitting.registry import season_allowed_for
@@ -17,10 +20,10 @@ from ..._fitting.study import read_rows
 from ..._panel.input_format import InputFormat
 from ..._panel.panel import Panel
 from ..._panel.values.columns import Columns
-from ..._tables.logarithms import looks_logged
+from ..._tables.logarithms import names_logarithm, takes_logarithm
 
 _LEAST_PERIODS = 8  # half of them to choose by, and half to judge the choice
-_MOST_NEGATIVE = 0.01  # of the outcomes, so that a rare refund does no harm
+_MOST_NEGATIVE = 0.05  # of the outcomes or of their volume, so that refunds do no harm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +50,16 @@ class History:
         suspects = panel.blocks.map_reduce(screening.cells.suspects)
         panel = panel.cleaned(findings.cleaning(screening, options), options)
 
-        contents = contents._replace(gaps=panel.units.has_gaps)
+        contents = contents._replace(
+            gaps=panel.units.has_gaps, stops_at_zero=screening.stops_at_zero
+        )
         season = season_allowed_for(panel.blocks, contents, options)
 
         stoppages = find_stoppages(as_given)
-        is_suspect = np.isin(np.arange(as_given.shape[1]), suspects.unit)
+        n_units = as_given.shape[1]
+        # A fault that most units share is the load's, and says nothing of any one of them.
+        is_shared = 2 * np.bincount(suspects.period)[suspects.period] > n_units
+        is_suspect = np.isin(np.arange(n_units), suspects.unit[~is_shared & ~suspects.unloaded])
         reasons = {
             "closed": stoppages.closed,
             "opened late": stoppages.opened_late,
@@ -101,6 +109,9 @@ def _outcomes(panel: Panel, *, in_use_only: bool) -> Floats:
         kept = block.without_redundant() if in_use_only else block
         units = kept.n_pre > 0 if in_use_only else slice(None)
         outcome[:, kept.unit[units]] = kept.outcome[:, units]
+    if in_use_only:  # stray rows, which every fit leaves out
+        n_outcomes = np.count_nonzero(~np.isnan(outcome), axis=0)
+        outcome[:, n_outcomes < least_outcomes(n_outcomes.sum(), len(n_outcomes))] = np.nan
     return outcome
 
 
@@ -111,17 +122,20 @@ def _check_amounts(outcome: Floats, columns: Columns) -> None:
             f"at least {_LEAST_PERIODS} periods, and preferably three times as many periods as the "
             "test will last."
         )
-    often_negative = (outcome < 0).sum() > _MOST_NEGATIVE * (~np.isnan(outcome)).sum()
+    often_negative = negative_share(outcome) > _MOST_NEGATIVE
     if often_negative or not (outcome > 0).any():
         raise PanelError(
             f"{columns.outcome} is often negative, or never positive. `design` works with lifts "
             "and shares, so it needs an amount such as sales or visits. For another outcome, "
             "choose the units yourself and call `power`."
         )
-    if looks_logged(columns.outcome):
+    source = columns.outcome
+    could_be_logged = np.nanmax(outcome) <= LARGEST_LOGARITHM
+    if takes_logarithm(source) or (could_be_logged and names_logarithm(source.name)):
         raise PanelError(
-            f"{columns.outcome} looks like a logarithm. `design` works with lifts and shares, so "
-            "pass the original amount as `outcome`. If the column is not a logarithm, rename it."
+            f"{source} looks like a logarithm. `design` works with lifts and shares, so pass the "
+            "original amount as `outcome`. If only its name suggests a logarithm, give it another, "
+            f'as in outcome={source.code}.alias("amount").'
         )
 
 

@@ -36,6 +36,7 @@ class Settings:
     baseline_slope_shrinkage: float | None
     # How much sooner the ridge takes weak factors than strong ones. A half is a plain ridge.
     strength_exponent: float
+    spare_df: int  # that the ridge must leave, or half of all if that is fewer
 
     @property
     def highest_rank(self) -> int:
@@ -166,7 +167,7 @@ def _tune(compressed: Compressed, memory: Memory, settings: Settings, *, n_requi
     sample = tuning_cohorts(cohort_n_pre, qr.cohort_sizes[cohort_n_pre])
     highest_rank = min(settings.highest_rank, _affordable_rank(qr, cohort_n_pre))
     trial = fit_features(cohort_n_pre=sample.cohort_n_pre, rank=highest_rank)
-    shrinkage = choose_shrinkage(trial, qr.rows, sample.weight)
+    shrinkage = choose_shrinkage(trial, qr.rows, sample.weight, settings.spare_df)
 
     if len(sample.cohort_n_pre) == len(cohort_n_pre):
         features = trial.truncated(shrinkage.rank)

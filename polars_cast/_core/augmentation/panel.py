@@ -13,6 +13,7 @@ from ..blocks.block import Block, Blocks, BlockTransform, Contents
 from ..blocks.cohort_qr import CohortQR
 from ..covariates.adjustment import Adjustment, adjust
 from ..estimate import UnfittableError
+from .idle import IdleControls
 from .memory import mean_control_path
 
 _ROUNDING = 1e-14  # relative to the outcomes
@@ -26,13 +27,20 @@ class Prepared:
     adjustment: Adjustment
 
     @staticmethod
-    def from_blocks(blocks: Blocks, contents: Contents, rank: int | None) -> "Prepared":
-        """Without redundant controls, and net of the covariates that vary."""
+    def from_blocks(
+        blocks: Blocks, contents: Contents, rank: int | None, *, must_span_launch: bool
+    ) -> "Prepared":
+        """Without redundant or idle controls, and net of the covariates that vary."""
+        transforms: list[BlockTransform] = [Block.without_redundant]
         blocks = blocks.transform(Block.without_redundant)
+        idle = IdleControls.find(blocks, has_gaps=contents.gaps, must_span_launch=must_span_launch)
+        if idle is not None:
+            transforms.append(idle)
+            blocks = blocks.transform(idle)
         adjustment, blocks = adjust(blocks, contents, rank, has_unpenalized=True)
         return Prepared(
             blocks=blocks,
-            transforms=(Block.without_redundant, *adjustment.transforms),
+            transforms=(*transforms, *adjustment.transforms),
             contents=contents,
             adjustment=adjustment,
         )

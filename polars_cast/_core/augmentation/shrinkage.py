@@ -60,7 +60,9 @@ def tuning_cohorts(cohort_n_pre: Ints, cohort_sizes: Ints) -> TuningCohorts:
     )
 
 
-def choose_shrinkage(features: Features, rows: Block, cohort_weight: Floats) -> Shrinkage:
+def choose_shrinkage(
+    features: Features, rows: Block, cohort_weight: Floats, spare_df: int
+) -> Shrinkage:
     """`features` are the tuning cohorts', at the highest rank to try. `cohort_weight` is (K,)."""
     every_pair = treated_pairs(features.cohort_n_pre)
     step = math.ceil(len(every_pair.cohort) / _TUNING_PAIRS)
@@ -71,7 +73,7 @@ def choose_shrinkage(features: Features, rows: Block, cohort_weight: Floats) -> 
     moments = control_moments(features, InMemory([rows]), pairs)
     regressions = _net_of_unpenalized(moments, features)
     likelihood = _likelihood(regressions, pair_weight, features.rounding_floor)
-    ridge = _choose_ridge(regressions, likelihood)
+    ridge = _choose_ridge(regressions, likelihood, spare_df)
     rank, forecast_errors = _choose_rank(regressions, likelihood, ridge)
     return Shrinkage(ridge=ridge, rank=rank, forecast_errors=forecast_errors)
 
@@ -149,7 +151,7 @@ def _effective_df(regressions: _FactorRegressions) -> Floats:
     return np.where(is_exact & needs_many_factors, np.minimum(span, regressions.df), regressions.df)
 
 
-def _choose_ridge(regressions: _FactorRegressions, likelihood: _Likelihood) -> float:
+def _choose_ridge(regressions: _FactorRegressions, likelihood: _Likelihood, spare_df: int) -> float:
     """The τ with the least loss when all the factors are in. A tie goes to the larger."""
     eigenvalues = regressions.eigenvalues
     weight = likelihood.weight
@@ -162,9 +164,9 @@ def _choose_ridge(regressions: _FactorRegressions, likelihood: _Likelihood) -> f
     loss = np.log(mean_square) + log_determinant
 
     # With as many factors as controls the loss is flat towards τ = 0, where the fit is exact and
-    # leaves no error to judge it by. So about one degree of freedom must be left.
+    # leaves no error to judge it by. So some degrees of freedom must be left.
     df_spent = (eigenvalues / ridged).sum(2) @ weight
-    df_available = np.maximum(likelihood.df - 1, likelihood.df / 2) @ weight
+    df_available = np.maximum(likelihood.df - spare_df, likelihood.df / 2) @ weight
     overfits = df_spent > df_available
     overfits[0] = False  # the largest ridge is the last resort
     loss[overfits] = np.inf

@@ -118,6 +118,11 @@ def ratio(top: Floats | Ints | Bools, bottom: Floats | Ints, otherwise: float = 
     return quotient
 
 
+def ramp(value: float, low: float, high: float) -> float:
+    """0 up to `low`, 1 from `high` on, and a straight line between."""
+    return float(np.clip((value - low) / (high - low), 0, 1))
+
+
 def sum_by(labels: Ints, values: Floats, size: int) -> Floats:
     """Sum `values` by their labels 0 … size − 1."""
     return np.bincount(labels, weights=values, minlength=size).astype(np.float64, copy=False)

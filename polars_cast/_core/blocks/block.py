@@ -177,6 +177,7 @@ class Contents(NamedTuple):
     clustered: bool
     categorical: tuple[bool, ...]  # of each covariate
     spacing: Spacing
+    stops_at_zero: bool = False  # whether the outcome nears 0 but never crosses it, once screened
 
 
 BlockTransform = Callable[[Block], Block]

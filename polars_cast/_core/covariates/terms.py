@@ -38,6 +38,11 @@ class Term(NamedTuple):
         return np.where(np.isnan(values), np.nan, values == self.category)
 
 
+class Codes(NamedTuple):
+    n_values: int
+    n_units: int
+
+
 @dataclass(frozen=True)
 class Terms:
     """The regressors. Called on a block, they replace its covariates as given."""
@@ -48,6 +53,7 @@ class Terms:
     varying: tuple[Term, ...]
     constant: tuple[int, ...]  # covariates with one value throughout
     almost_traits: dict[int, int]  # covariates that tell units apart, and how few units change them
+    coded_traits: dict[int, Codes]  # numeric traits that take only a few whole values
     weights: WeightTerms | None
 
     @staticmethod
@@ -58,6 +64,7 @@ class Terms:
         varying: list[Term] = []
         constant = []
         almost_traits = {}
+        coded_traits = {}
         for covariate, profile in enumerate(profiles):
             if profile.is_almost_trait:
                 almost_traits[covariate] = profile.n_changing
@@ -69,6 +76,8 @@ class Terms:
                 terms = _indicator_terms(covariate, profile, distinct)
             else:
                 terms = [_numeric_term(covariate, profile, distinct)]
+                if profile.codes is not None:
+                    coded_traits[covariate] = profile.codes
             if profile.varies:
                 varying.extend(terms)
             else:
@@ -84,6 +93,7 @@ class Terms:
             varying=tuple(varying),
             constant=tuple(constant),
             almost_traits=almost_traits,
+            coded_traits=coded_traits,
             weights=weights,
         )
 
@@ -131,10 +141,19 @@ class _Profile(NamedTuple):
     total: float  # of each unit's least value
     values: list[Floats]  # every category that occurs; of a number, the least and the greatest
     steady_extremes: list[float]  # the least and the greatest among the units that keep one value
+    lows: list[Floats]  # the distinct least values of units, as far as they could be categories
 
     @property
     def varies(self) -> bool:
         return self.n_changing > 0
+
+    @property
+    def codes(self) -> Codes | None:
+        """None unless it could be a category. With two values, an amount comes to the same."""
+        values = np.unique(np.concatenate(self.lows))
+        if self.varies or not 2 < len(values) <= MOST_CATEGORIES or (values % 1).any():
+            return None
+        return Codes(n_values=len(values), n_units=self.n_units)
 
     @property
     def is_almost_trait(self) -> bool:
@@ -176,6 +195,7 @@ def _profile(values: Floats, *, is_categorical: bool) -> _Profile:
         total=float(lows.sum()),
         values=[occurring],
         steady_extremes=[steady.min(), steady.max()] if len(steady) else [],
+        lows=[np.unique(lows)[: MOST_CATEGORIES + 1]],
     )
 
 

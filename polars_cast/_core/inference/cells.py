@@ -85,6 +85,7 @@ class TreatedCells:
     predictor: Predictor
     variance: VarianceEstimator
     blocks: Blocks
+    stops_at_zero: bool = False  # as in `Contents`
     _kept: list[list[Cells]] | None = None
 
     def kept(self) -> "TreatedCells":

@@ -84,7 +84,7 @@ class Sums(NamedTuple):
     magnitude: Floats  # Σ |c|
     total: Floats  # Σ c · ite
     counterfactual: Floats  # Σ c · counterfactual
-    gross: Floats  # Σ |c · counterfactual|
+    gross: Floats  # Σ |c · counterfactual|, which shows how far they cancel
     own_variance: Floats  # Σ c² · own variance: the whole own part if no unit has two cells
     weight_over_df: Floats  # Σ |c| / df
 
@@ -142,6 +142,8 @@ class Contrasts:
         labels, totals = merge_sums([(label, tally.terms)])
         position, split = np.divmod(labels, _MOST_SPLITS)
         sums, covariate_influence = _unstack_terms(totals)
+        if cells.stops_at_zero:  # then a counterfactual on the other side of 0 is only an error
+            sums = sums._replace(gross=np.abs(sums.counterfactual))
 
         group = labels.searchsorted(label)
         vector = np.einsum("epq,qe->ep", predictor.bread[tally.cohort, tally.period], tally.scores)

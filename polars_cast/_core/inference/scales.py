@@ -11,9 +11,9 @@ from ..blocks.arrays import Bools, Floats, ratio
 from .contrasts import Sums
 
 # The least |Σ counterfactual| / Σ |counterfactual| that has a lift. It is below 1, by judgement,
-# because a few stray counterfactuals below 0 do a count no harm.
+# because a few stray counterfactuals below 0 do net sales no harm.
 _ONE_SIGN = 0.9
-_LARGEST_LOGARITHM = 50.0  # e⁵⁰ is 5 × 10²¹, beyond any count or sum of money
+LARGEST_LOGARITHM = 50.0  # e⁵⁰ is 5 × 10²¹, beyond any count or sum of money
 
 
 class Scaled(NamedTuple):
@@ -68,7 +68,7 @@ def could_be_logged(sums: Sums) -> Bools:
     """Whether the mean outcome, with and without treatment, is small enough for a logarithm."""
     observed = sums.counterfactual + sums.total
     largest = np.maximum(sums.gross, np.abs(observed))
-    return np.asarray(largest <= _LARGEST_LOGARITHM * sums.magnitude)
+    return np.asarray(largest <= LARGEST_LOGARITHM * sums.magnitude)
 
 
 def has_lift(sums: Sums, margin: Floats) -> Bools:

@@ -27,6 +27,7 @@ _FEWEST_PAIRS = 6
 _MOST_PAIRS = 24
 _ENOUGH_CELLS = 100_000
 
+_TIE = 1e-9  # of the deviance, for each error
 _TINY = np.finfo(np.float64).tiny  # keeps a logarithm finite
 
 
@@ -88,7 +89,10 @@ def tune(
 
     # Each tilt's prior maximises the normal likelihood, with each pair's scale profiled out.
     deviance = trials.log_expected + trials.n_controls * np.log(trials.z_squared + _TINY)
-    best_prior = np.argmin(deviance.sum(2), axis=1)  # (tilts,)
+    deviance = deviance.sum(2)  # (tilts, priors)
+    # Controls that are equally noisy cannot tell the priors apart, and rounding must not.
+    is_best = deviance <= deviance.min(1, keepdims=True) + _TIE * trials.n_controls.sum()
+    best_prior = np.argmax(is_best, axis=1)  # (tilts,)
 
     # Heavy units are too few to sway that, yet they decide a weighted effect. So the tilt is the
     # one that makes their errors, summed over periods, as large in their own terms as the others'.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from ..blocks.arrays import Bools, Floats, Ints, ratio
 from ..blocks.block import Block
@@ -16,7 +17,7 @@ from .two_way import PeriodPattern
 
 # An outage is below this share of what was expected. In GeoLift's tutorial data the outages lie
 # below 0.07, and the deepest ordinary dips near 0.2.
-_OUTAGE_SHARE = 1 / 6
+OUTAGE_SHARE = 1 / 6
 _OUTAGE_Z = 6.0  # and this many standard deviations down, which normal noise never is
 _PERIOD_Z = 3.5  # or, in a period when units part more than usual, this many of that period's
 # Where this share of the cells dip to between a half and a sixth, deeper dips are ordinary too, and
@@ -36,12 +37,17 @@ _LARGE_STEP = 5.0
 # The next six are judgements. benchmarks/dirty_files.py measures the screen as a whole.
 _PRIOR_STEPS = 8  # a unit's noise is steadied by this many steps of the typical unit's
 # A unit with more runs than this, and than one in so many periods, is often closed.
-_MANY_RUNS = 3
+MANY_RUNS = 3
 _PERIODS_PER_RUN = 15
 _LONG_RUN = 3  # in such a unit, a run must be this many times as long as its median run
 _TOP_SHARE = 0.2  # a unit's level is known if this share of its periods is free of outages
 # A period is not taken to be much quieter than the rest, since few units can make it seem so.
 _LEAST_SPREAD = 0.7
+
+# A run of zeros is a closure, however noisy its unit, if it has less than this chance. Counts must
+# also be large enough, or any that grow from nothing would have one.
+_BY_CHANCE = 1e-7
+_LEAST_CLOSURE_Z = 2.5
 
 _LEAST_PERIODS = 5  # for two steps besides those into and out of a run
 _MAD_TO_SD = 1.4826  # a normal variable's standard deviation over its median distance
@@ -115,7 +121,9 @@ class Outages:
         """Which cells are jumps or outages, and what was expected of every cell."""
         adjusted = self.pattern.remove(block.outcome)
         untreated = block.untreated()
-        level = self._level(np.where(untreated, adjusted, np.nan))
+        # A closure may leave too few other cells for any quantile to find.
+        closed = _closures(block)
+        level = self._level(np.where(untreated & ~closed, adjusted, np.nan))
         treated_level = self._level(np.where(untreated, np.nan, adjusted))
         levels = np.where(untreated, level, treated_level)
         # Treatment may do anything, so a treated cell must be low against both of its levels.
@@ -132,9 +140,10 @@ class Outages:
         if self.pattern.proportional:
             share = ratio(adjusted, reference, otherwise=1.0)
             changes_sign = (share < 0).any(axis=0)  # zero is no floor for a unit that goes past it
-            low = (share < _OUTAGE_SHARE) & ~changes_sign
+            low = (share < OUTAGE_SHARE) & ~changes_sign
             steps = self._steps(adjusted, block.n_pre)
             low &= distance > self._least_fall(steps, low, scale=scale, least_noise=least_noise)
+            low |= closed & (distance > _LEAST_CLOSURE_Z * least_noise)
             suspect |= _abrupt_and_rare(low, adjusted, distance)
         return Verdict(suspect=suspect, expected=self.pattern.restore(levels))
 
@@ -144,7 +153,7 @@ class Outages:
         """(T, n) the untreated cells whose distance (T, n) is far beyond their unit's noise."""
         period_spread = self.spread[:, None]
         own_distance = np.where(untreated, distance / period_spread, np.nan)
-        noise = _steadied(own_distance, self.typical_residual * scale) * period_spread
+        noise = steadied(own_distance, self.typical_residual * scale) * period_spread
         beyond_noise = distance > self.jump_z * np.maximum(noise, least_noise)
         # A unit that seldom moves shows no noise to go by.
         moves = column_median(own_distance) > 0
@@ -156,7 +165,7 @@ class Outages:
         """(T, n) how far a low cell must fall to be an outage, by the steps between other cells."""
         touches_low = low[1:] | low[:-1]
         sound_steps = np.where(touches_low, np.nan, steps)
-        step_noise = _steadied(sound_steps, self.typical_step * scale)
+        step_noise = steadied(sound_steps, self.typical_step * scale)
         noise = step_noise / np.sqrt(2)  # a step has the noise of two cells
         least_z = np.maximum(_OUTAGE_Z, _PERIOD_Z * self.spread[:, None])
         least_z *= self.strictness
@@ -179,7 +188,7 @@ class Outages:
             return column_median(adjusted)
         magnitude = np.abs(adjusted)
         high = -column_quantile(-magnitude, _TOP_SHARE)
-        sound = magnitude >= _OUTAGE_SHARE * high
+        sound = magnitude >= OUTAGE_SHARE * high
         return column_median(np.where(sound, adjusted, np.nan))
 
     def _least_noise(self, level: Floats) -> Floats:
@@ -191,7 +200,7 @@ class Outages:
 
 def _strictness(residual: Floats, n_panel_cells: int) -> float:
     """From 1 to 2: more if the panel is large, or if dips are common in its residuals (T, n)."""
-    dips = (residual < -1 / 2) & (residual > _OUTAGE_SHARE - 1)
+    dips = (residual < -1 / 2) & (residual > OUTAGE_SHARE - 1)
     n_cells = np.count_nonzero(~np.isnan(residual))
     if np.count_nonzero(dips) > _COMMON_DIPS * n_cells:
         return 2.0
@@ -208,7 +217,7 @@ def _spread_by_period(distance: Floats) -> tuple[Floats, float]:
     return np.fmax(by_period / typical, _LEAST_SPREAD), typical
 
 
-def _steadied(distance: Floats, typical: Floats) -> Floats:
+def steadied(distance: Floats, typical: Floats) -> Floats:
     """(n,) a standard deviation from distances (P, n). A few can understate it by chance."""
     count = (~np.isnan(distance)).sum(axis=0)
     own = np.nan_to_num(column_median(distance))
@@ -224,16 +233,46 @@ def _carried_forward(values: Floats) -> Floats:
     return np.take_along_axis(values, last_seen, axis=0)
 
 
+def runs_of(flagged: Bools) -> tuple[Ints, Ints]:
+    """Where each run of flags (P,) begins, and one past where it ends."""
+    edges = np.flatnonzero(np.diff(flagged, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _closures(block: Block) -> Bools:
+    """(T, n) the untreated cells in each unit's longest run of zeros, if that is beyond chance.
+
+    If m of n outcomes are not 0, r zeros in a row have the chance (m + 1) C(n − r, m) / C(n, m).
+    """
+    is_zero: Bools = (block.outcome == 0) & block.untreated()
+    if not is_zero.any():
+        return is_zero
+    is_active = np.abs(block.outcome) > 0
+    n_zeros_so_far = is_zero.cumsum(axis=0)
+    before_run = np.maximum.accumulate(np.where(is_active, n_zeros_so_far, 0), axis=0)
+    run_so_far = n_zeros_so_far - before_run
+    last = run_so_far.argmax(axis=0)
+    length = run_so_far.max(axis=0)
+
+    n_active = is_active.sum(axis=0)
+    n_seen = n_active + n_zeros_so_far[-1]
+    log_chance = np.log(n_active + 1) + gammaln(n_seen - length + 1) - gammaln(n_seen + 1)
+    log_chance += gammaln(n_seen - n_active + 1) - gammaln(n_seen - n_active - length + 1)
+    # An outcome that was always 0 until adoption may be wholly the treatment's doing.
+    has_history = (is_active & block.untreated()).any(axis=0)
+    is_unlikely = (log_chance < np.log(_BY_CHANCE)) & has_history
+    in_run = before_run == before_run[last, np.arange(len(last))]
+    return np.asarray(is_zero & in_run & is_unlikely)
+
+
 def _abrupt_and_rare(flagged: Bools, adjusted: Floats, distance: Floats) -> Bools:
     """(T, n) the runs of flagged cells that are neither a slow slide nor a habit of their unit."""
     kept = np.zeros_like(flagged)
     for unit in np.flatnonzero(flagged.any(axis=0)):
         periods = np.flatnonzero(~np.isnan(adjusted[:, unit]))
-        edges = np.flatnonzero(np.diff(flagged[periods, unit], prepend=False, append=False))
-        first = edges[::2]  # of each run, as a position in `periods`
-        end = edges[1::2]  # one past its last
+        first, end = runs_of(flagged[periods, unit])  # as positions in `periods`
         wanted = _is_abrupt(adjusted[periods, unit], distance[periods, unit], first=first, end=end)
-        often_closed = len(first) > max(_MANY_RUNS, len(periods) / _PERIODS_PER_RUN)
+        often_closed = len(first) > max(MANY_RUNS, len(periods) / _PERIODS_PER_RUN)
         if often_closed:
             lengths = end - first
             wanted &= lengths > _LONG_RUN * np.median(lengths)

@@ -13,6 +13,7 @@ from ..blocks.block import Block
 SAMPLE_SIZE = 256
 
 _PROBED_PERIODS = 12  # a judgement: enough for a rough median, and cheap however long the panel
+_NEAR_ZERO = 0.01  # of the mean outcome; a judgement
 _CORNER = 16  # units and periods that are enough to show a low rank
 _ROUNDING = 1e-9  # a singular value under this share of the largest is taken for 0
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this share fall in with no season
@@ -33,6 +34,8 @@ class Sample:
     n_units: int
     period_sums: Floats  # (T,) over the whole panel
     period_counts: Ints  # (T,) of the outcomes in those sums
+    least: float  # outcome, in the whole panel
+    greatest: float
 
     @staticmethod
     def from_block(block: Block) -> "Sample":
@@ -57,6 +60,8 @@ class Sample:
             n_units=n_units,
             period_sums=sums,
             period_counts=counts,
+            least=np.fmin.reduce(block.outcome, axis=None, initial=np.inf),
+            greatest=np.fmax.reduce(block.outcome, axis=None, initial=-np.inf),
         )
 
     def __add__(self, other: "Sample") -> "Sample":
@@ -76,17 +81,31 @@ class Sample:
             n_units=self.n_units + other.n_units,
             period_sums=self.period_sums + other.period_sums,
             period_counts=self.period_counts + other.period_counts,
+            least=min(self.least, other.least),
+            greatest=max(self.greatest, other.greatest),
         )
 
     @property
     def never_treated(self) -> Bools:
         return np.asarray(self.n_pre == len(self.outcome))
 
+    @property
+    def stops_at_zero(self) -> bool:
+        """Whether the outcome comes near 0 but never crosses it, as a count does."""
+        if self.least < 0 < self.greatest:
+            return False
+        nearest = min(abs(self.least), abs(self.greatest))
+        return bool(nearest * self.period_counts.sum() <= _NEAR_ZERO * abs(self.period_sums.sum()))
+
+    @cached_property
+    def untreated(self) -> Bools:
+        """(T, n) the cells before adoption."""
+        return np.arange(len(self.outcome))[:, None] < self.n_pre
+
     @cached_property
     def untreated_outcome(self) -> Floats:
         """(T, n) with NaN in the treated cells."""
-        untreated = np.arange(len(self.outcome))[:, None] < self.n_pre
-        return np.where(untreated, self.outcome, np.nan)
+        return np.where(self.untreated, self.outcome, np.nan)
 
     @cached_property
     def is_noiseless(self) -> bool:

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..blocks.arrays import Bools, Floats, Ints
 from ..blocks.block import Block, Blocks, Contents
+from .last_period import EmptyEnd, PartialLoad
+from .mass_outages import MassOutages
 from .outages import Outages
 from .redundant import Redundancy
 from .sample import SAMPLE_SIZE, Sample
@@ -24,15 +26,13 @@ class Suspects(NamedTuple):
     value: Floats
     expected: Floats  # NaN for a covariate
     treated: Bools
+    unloaded: Bools  # whether it is suspect for being short of rows, at the end of the panel
 
     def __add__(self, other: "Suspects") -> "Suspects":  # type: ignore[override]
-        return Suspects(
-            unit=np.concatenate([self.unit, other.unit]),
-            period=np.concatenate([self.period, other.period]),
-            value=np.concatenate([self.value, other.value]),
-            expected=np.concatenate([self.expected, other.expected]),
-            treated=np.concatenate([self.treated, other.treated]),
-        )
+        return Suspects._make(map(np.concatenate, zip(self, other, strict=True)))
+
+    def take(self, cells: Ints | Bools) -> "Suspects":
+        return Suspects._make(field[cells] for field in self)
 
 
 class Flagged(NamedTuple):
@@ -58,26 +58,77 @@ class CellScreen:
     """Judges outcomes, one block at a time."""
 
     outages: Outages
+    mass_outages: MassOutages | None
+    end: EmptyEnd | PartialLoad | None
     wild: WildValues | None
     logged: bool  # whether the outcomes are logarithms, so that outages are judged on their exp
 
+    @staticmethod
+    def fit(blocks: Blocks, sample: Sample, contents: Contents, *, logged: bool) -> "CellScreen":
+        amounts = _unlogged(sample.outcome, logged)
+        untreated = np.where(sample.untreated, amounts, np.nan)
+        n_cells = int(sample.period_counts.sum())
+        outages = Outages.fit(untreated, n_panel_cells=n_cells)
+        mass_outages = None
+        end: EmptyEnd | PartialLoad | None = None
+        if outages.pattern.proportional:
+            mass_outages = MassOutages.find(
+                amounts, sample.untreated, whole_numbers=outages.whole_numbers
+            )
+            end = EmptyEnd.find(sample.period_sums, amounts) or PartialLoad.fit(
+                amounts,
+                sample.n_pre,
+                cycles=contents.spacing.cycles,
+                n_panel_units=sample.n_units,
+                whole_numbers=outages.whole_numbers,
+            )
+        if mass_outages is not None:  # which bent the pattern of their periods
+            untreated[mass_outages.judge(amounts, sample.untreated).suspect] = np.nan
+            outages = Outages.fit(untreated, n_panel_cells=n_cells)
+        return CellScreen(
+            outages=outages,
+            mass_outages=mass_outages,
+            end=end,
+            wild=WildValues.find(blocks, covariate=None),
+            logged=logged,
+        )
+
     def suspects(self, block: Block) -> Suspects:
         amounts = replace(block, outcome=_unlogged(block.outcome, self.logged))
-        chosen = self.outages.candidates(amounts) & (block.n_pre > 0)
+        in_use = block.n_pre > 0
+        may_have_outage = self.outages.candidates(amounts) & in_use
         wild = None if self.wild is None else self.wild(block)
         if wild is not None:
-            chosen |= wild.any(axis=0)
+            may_have_outage |= wild.any(axis=0)
+        chosen = may_have_outage.copy()
+        for screen in self.mass_outages, self.end:
+            if screen is not None:
+                chosen |= screen.candidates(amounts) & in_use
         units = np.flatnonzero(chosen)
         block = block.take(units)
         if not len(units):
             # With no units, any arrays of the block's shape give the empty list.
             return _list_cells(block, suspect=block.untreated(), expected=block.outcome)
-        verdict = self.outages.judge(amounts.take(units))
-        expected = np.log(verdict.expected) if self.logged else verdict.expected
-        suspect = verdict.suspect
+
+        amounts = amounts.take(units)
+        suspect, expected = self.outages.judge(amounts)
+        suspect &= may_have_outage[units]
         if wild is not None:
-            suspect |= wild[:, units]
-        return _list_cells(block, suspect=suspect, expected=expected)
+            # Where a unit was mostly closed, it is the sound cells that seem wild.
+            mostly_closed = 2 * suspect.sum(axis=0) > len(suspect)
+            suspect |= wild[:, units] & ~mostly_closed
+        if self.mass_outages is not None:
+            verdict = self.mass_outages.judge(amounts.outcome, amounts.untreated())
+            expected = np.where(verdict.suspect & ~suspect, verdict.expected, expected)
+            suspect |= verdict.suspect
+        unloaded = np.zeros_like(suspect)
+        if self.end is not None:
+            verdict = self.end.judge(amounts)
+            unloaded = verdict.suspect & ~suspect
+            expected = np.where(unloaded, verdict.expected, expected)
+        if self.logged:
+            expected = np.log(expected)
+        return _list_cells(block, suspect=suspect | unloaded, expected=expected, unloaded=unloaded)
 
     def drop_suspects(self, block: Block) -> Block:
         """The block with gaps in place of its untreated suspect cells."""
@@ -98,17 +149,12 @@ class Screening:
     redundancy: Redundancy
     totals: Totals | None
     sampled: bool  # whether copies were looked for among only some of the controls
+    stops_at_zero: bool  # as in `Sample`
 
     @staticmethod
     def fit(blocks: Blocks, contents: Contents, *, logged: bool) -> "Screening":
         sample = blocks.map_reduce(Sample.from_block)
-        n_cells = int(sample.period_counts.sum())
-        amounts = _unlogged(sample.untreated_outcome, logged)
-        cells = CellScreen(
-            outages=Outages.fit(amounts, n_panel_cells=n_cells),
-            wild=WildValues.find(blocks, covariate=None),
-            logged=logged,
-        )
+        cells = CellScreen.fit(blocks, sample, contents, logged=logged)
         redundancy = Redundancy.find(sample)
         if len(redundancy.keys):
             # Units that share a code such as −9999 look like copies, so look again without it.
@@ -124,6 +170,7 @@ class Screening:
             redundancy=redundancy,
             totals=Totals.find(sample, redundancy.keys),
             sampled=sample.n_controls > SAMPLE_SIZE,
+            stops_at_zero=sample.stops_at_zero,
         )
 
     def flag(self, block: Block) -> Flagged:
@@ -150,7 +197,9 @@ def _wild_covariate(wild: WildValues, block: Block) -> Suspects:
     return _list_cells(covariate_block, suspect=wild(block), expected=unknown)
 
 
-def _list_cells(block: Block, *, suspect: Bools, expected: Floats) -> Suspects:
+def _list_cells(
+    block: Block, *, suspect: Bools, expected: Floats, unloaded: Bools | None = None
+) -> Suspects:
     period, unit = np.nonzero(suspect)
     return Suspects(
         unit=block.unit[unit],
@@ -158,4 +207,5 @@ def _list_cells(block: Block, *, suspect: Bools, expected: Floats) -> Suspects:
         value=block.outcome[period, unit],
         expected=expected[period, unit],
         treated=period >= block.n_pre[unit],
+        unloaded=np.zeros(len(unit), dtype=bool) if unloaded is None else unloaded[period, unit],
     )

@@ -11,9 +11,9 @@ import numpy as np
 from ..blocks.arrays import Floats
 from .quantiles import column_median
 
-# This share of the outcomes must have one sign. It is a judgement: a few refunds do not make sales
-# a signed quantity.
-_ONE_SIGN = 0.99
+# The other sign may have this share of the cells, or of their volume. It is a judgement: a few
+# refunds do not make sales a signed quantity, and nor do many small ones.
+_OTHER_SIGN = 0.01
 _LEAST_UNITS = 3  # for a median to outvote one bad cell
 
 
@@ -25,9 +25,7 @@ class PeriodPattern:
     @staticmethod
     def fit(untreated: Floats) -> "PeriodPattern":
         """From outcomes (T, n), with NaN in the cells that do not count."""
-        n_negative = np.count_nonzero(untreated < 0)
-        n_positive = np.count_nonzero(untreated > 0)
-        proportional = max(n_negative, n_positive) >= _ONE_SIGN * (n_negative + n_positive)
+        proportional = any(negative_share(sign * untreated) <= _OTHER_SIGN for sign in (1, -1))
         level = column_median(untreated)
         if proportional:
             relative = untreated / np.where(level == 0, np.nan, level)
@@ -38,7 +36,7 @@ class PeriodPattern:
         values[n_units < _LEAST_UNITS] = np.nan
         if proportional:
             values[values <= 0] = np.nan  # most units are closed, so none is out of line
-        return PeriodPattern(proportional=bool(proportional), values=values)
+        return PeriodPattern(proportional=proportional, values=values)
 
     def remove(self, outcome: Floats) -> Floats:
         """(T, n) each cell as a measure of its unit's level."""
@@ -51,3 +49,13 @@ class PeriodPattern:
         if self.proportional:
             return level * np.nan_to_num(self.values, nan=1.0)[:, None]
         return level + np.nan_to_num(self.values)[:, None]
+
+
+def negative_share(outcome: Floats) -> float:
+    """Of the outcomes that are not 0: by count or by volume, whichever is less."""
+    negative = outcome[outcome < 0]
+    if not len(negative):
+        return 0.0
+    by_count = len(negative) / np.count_nonzero(np.abs(outcome) > 0)
+    by_volume = -negative.sum() / np.nansum(np.abs(outcome))
+    return float(min(by_count, by_volume))

@@ -1,14 +1,22 @@
 """Issues with covariates: those that are left out, and slopes that cannot be trusted."""
 
+import re
 from collections.abc import Iterator
 
 from ..._common.errors import Issue, counted
 from ..._common.options import Options
 from ..._core.covariates.adjustment import Adjustment
 from ..._core.covariates.slopes import Slopes
-from ..._core.covariates.terms import Terms
+from ..._core.covariates.terms import Codes, Terms
 from ..._panel.input_format import InputFormat
-from ..._panel.values.columns import Columns, Source
+from ..._panel.values.columns import Columns, Source, as_words
+
+# Hints in a column's name, and a judgement for when there is none. They decide only a warning.
+_CODE_WORDS = re.compile(
+    r"\b(id|code|\w*fips?|zip|st|state|region|county|district|type|group|category|sector)\b"
+)
+_AMOUNT_WORDS = re.compile(r"\b(n|num|count|age|years?|size|pop\w*|income|price|score)\b")
+_UNITS_PER_CATEGORY = 4
 
 
 def covariate_issues(
@@ -43,6 +51,17 @@ def _term_issues(terms: Terms, columns: Columns) -> Iterator[Issue]:
             "correct the values that differ, or pass "
             f"{source.code}.drop_nulls().mode().min().over({unit_keys}).",
         )
+    for i, codes in terms.coded_traits.items():
+        source = columns.covariates[i]
+        if _looks_like_category(source, codes):
+            yield Issue(
+                f"coded trait {i}",
+                f"{source} has only {codes.n_values} different whole numbers among "
+                f"{codes.n_units:,} units, so it may be a code for a category. The fit reads it as "
+                f"an amount. If it is a category, pass {source.code}.cast(pl.String).cast("
+                f"pl.Categorical). If it is an amount, pass {source.code}.cast(pl.Float64) to stop "
+                "this warning.",
+            )
     if terms.weights is not None and terms.weights.lacking:
         yield Issue(
             "no weight",
@@ -50,6 +69,17 @@ def _term_issues(terms: Terms, columns: Columns) -> Iterator[Issue]:
             "the fit assumes that those units have the average weight. Give the controls their "
             "weights too, or weighted effects may be biased.",
         )
+
+
+def _looks_like_category(source: Source, codes: Codes) -> bool:
+    words = as_words(source.name)
+    is_integer = source.dtype.is_integer()
+    is_cast_to_amount = source.column is None and not is_integer
+    if is_cast_to_amount or _AMOUNT_WORDS.search(words):
+        return False
+    if _CODE_WORDS.search(words):  # which may have become floats in a file that lacks some
+        return 2 * codes.n_values <= codes.n_units
+    return is_integer and _UNITS_PER_CATEGORY * codes.n_values <= codes.n_units
 
 
 def _slope_message(

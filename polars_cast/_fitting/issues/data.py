@@ -39,14 +39,15 @@ class SuspectRuns:
     n_cells: int
     n_untreated: int
     n_runs: int
+    first_period: int | None
     worst: list[Run]
 
     @staticmethod
     def from_cells(cells: Suspects, ids: pl.DataFrame) -> "SuspectRuns":
         if not len(cells.unit):
-            return SuspectRuns(n_cells=0, n_untreated=0, n_runs=0, worst=[])
+            return SuspectRuns(n_cells=0, n_untreated=0, n_runs=0, first_period=None, worst=[])
         order = np.lexsort([cells.period, cells.unit])
-        cells = Suspects._make(field[order] for field in cells)
+        cells = cells.take(order)
         follows = (np.diff(cells.unit) == 0) & (np.diff(cells.period) == 1)
         heads = np.flatnonzero(np.append(True, ~follows))
         ends = np.append(heads[1:], len(order))
@@ -66,15 +67,21 @@ class SuspectRuns:
             )
         n_untreated = int(np.count_nonzero(~cells.treated))
         return SuspectRuns(
-            n_cells=len(order), n_untreated=n_untreated, n_runs=len(heads), worst=worst
+            n_cells=len(order),
+            n_untreated=n_untreated,
+            n_runs=len(heads),
+            first_period=int(cells.period.min()),
+            worst=worst,
         )
 
     def __add__(self, other: "SuspectRuns") -> "SuspectRuns":
         worst = sorted(self.worst + other.worst, key=lambda run: -run.severity)
+        firsts = self.first_period, other.first_period
         return SuspectRuns(
             n_cells=self.n_cells + other.n_cells,
             n_untreated=self.n_untreated + other.n_untreated,
             n_runs=self.n_runs + other.n_runs,
+            first_period=min((first for first in firsts if first is not None), default=None),
             worst=worst[:MOST_EXAMPLES],
         )
 
@@ -94,6 +101,7 @@ class DataFindings:
     """What the screens found in a panel, or in a part of one; parts add up."""
 
     outcome: SuspectRuns
+    unloaded: SuspectRuns
     covariates: dict[int, SuspectRuns]
     redundant: Offenders
     totals: Offenders
@@ -106,8 +114,10 @@ class DataFindings:
             wild.covariate or 0: SuspectRuns.from_cells(cells, ids)
             for wild, cells in zip(screening.wild_covariates, flagged.covariate_cells, strict=True)
         }
+        cells = flagged.cells
         return DataFindings(
-            outcome=SuspectRuns.from_cells(flagged.cells, ids),
+            outcome=SuspectRuns.from_cells(cells.take(~cells.unloaded), ids),
+            unloaded=SuspectRuns.from_cells(cells.take(cells.unloaded), ids),
             covariates=covariates,
             redundant=name_units(ids, np.sort(flagged.redundant)),
             totals=name_units(ids, np.sort(flagged.totals)),
@@ -117,6 +127,7 @@ class DataFindings:
     def __add__(self, other: "DataFindings") -> "DataFindings":
         return DataFindings(
             outcome=self.outcome + other.outcome,
+            unloaded=self.unloaded + other.unloaded,
             covariates={i: runs + other.covariates[i] for i, runs in self.covariates.items()},
             redundant=self.redundant + other.redundant,
             totals=self.totals + other.totals,
@@ -125,7 +136,8 @@ class DataFindings:
 
     def cleaning(self, screening: Screening, options: Options) -> BlockTransform | None:
         """What must be done to the blocks before they are fitted, if anything."""
-        drop = options.outliers == "drop" and self.outcome.n_untreated > 0
+        n_untreated = self.outcome.n_untreated + self.unloaded.n_untreated
+        drop = options.outliers == "drop" and n_untreated > 0
         if not drop and not self.redundant.count:
             return None
         return partial(_clean, screening, drop)
@@ -137,6 +149,15 @@ def data_issues(
     if findings.outcome.n_cells:
         message = _suspect_outcomes(findings.outcome, columns, periods, options)
         yield Issue("suspect outcomes", message)
+    if findings.unloaded.first_period is not None:
+        first = periods[findings.unloaded.first_period]
+        yield Issue(
+            "partial load",
+            f"{findings.unloaded.describe(columns.outcome, periods)} at the end of the panel, as "
+            "if the latest data were not fully loaded. That can look like an effect, or hide one. "
+            f"`Fit.outliers()` lists the cells. Filter out the rows from {first} on, until they "
+            "are complete.",
+        )
     for i, runs in findings.covariates.items():
         if runs.n_cells:
             source = columns.covariates[i]

@@ -108,6 +108,13 @@ def _status_message(
                 f"{columns.outcome} is missing in untreated periods of {units}. Those units were "
                 'dropped, with null effects. Pass missing="fill" to keep them.'
             )
+        case Status.IDLE:
+            return (
+                f"The controls include {units} whose {columns.outcome} has only a few stray rows, "
+                "ends before treatment begins, or is missing or 0 until then. Such a control tells "
+                "nothing about the treated periods, so the fit leaves it out. If its name is "
+                "mistyped, correct the name. Otherwise, filter it out of the frame."
+            )
         case _:
             return (
                 f"{columns.outcome} has {limits.too_few('untreated values', limit)} for {units}. "

@@ -1,5 +1,6 @@
 """Which columns play which part, settled from the schema alone."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -267,3 +268,8 @@ def _hint_for_unknown(name: str, names: list[str]) -> str:
         f"The columns are {shown or 'none'}. If those are not the file's header, "
         "check the reader's `skip_rows` and `encoding`."
     )
+
+
+def as_words(name: str) -> str:
+    """A column's name, to be searched for hints: "logSales_2020" reads "log sales 2020"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).strip().lower()

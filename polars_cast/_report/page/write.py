@@ -6,7 +6,6 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -16,6 +15,7 @@ import polars as pl
 
 from ..._common.errors import PanelError, PanelWarning, counted, show
 from ..._common.options import Column
+from ..._common.version import __version__
 from ..._fitting.registry import lookup
 from ..._fitting.study import Study
 from ..._tables.effects import Tabulator
@@ -69,7 +69,7 @@ def write_report(
         checks=checks,
         warnings=list(dict.fromkeys(messages)),
         settings=[*_inputs(study), *overall.facts, *facts(study)],
-        version=version("polars-cast"),
+        version=__version__,
     )
     _save(page, target)
 

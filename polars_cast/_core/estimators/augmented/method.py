@@ -21,9 +21,13 @@ def fit_augmented(
 ) -> Augmentation:
     """A setting of None is chosen from the controls."""
     settings = Settings(
-        rank=rank, baseline_slope_shrinkage=baseline_slope_shrinkage, strength_exponent=1.0
+        rank=rank,
+        baseline_slope_shrinkage=baseline_slope_shrinkage,
+        strength_exponent=1.0,
+        spare_df=1,
     )
-    panel = Prepared.from_blocks(blocks, contents, rank)
+    # In a short panel, even a control that closes before launch has a history worth learning from.
+    panel = Prepared.from_blocks(blocks, contents, rank, must_span_launch=False)
     if contents.gaps:
         panel = panel.then(GapFiller.fit(panel.blocks, settings.highest_rank))
     compressed = Compressed.from_blocks(panel.blocks, n_terms_to_exceed(baseline_slope_shrinkage))

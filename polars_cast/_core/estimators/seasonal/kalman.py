@@ -23,7 +23,6 @@ _STRIDE = 32  # it trades Python's overhead for arithmetic, and changes no resul
 # `benchmarks/seasonal.py`, anything from 0.5 to 0.85 has 3–4% less error than 0.
 _SMOOTHING = 0.65
 _LAGS = np.subtract.outer(np.arange(_STRIDE), np.arange(_STRIDE))
-_SMOOTHER = np.tril(_SMOOTHING ** np.abs(_LAGS))
 
 # Positions in a state.
 _LEVEL = 0
@@ -84,7 +83,7 @@ class KalmanMemory:
             errors = outcome[periods] - state[_LEVEL]
             errors -= self._departure(state, periods.start, periods)
             np.matmul(to_innovations, errors, out=innovations[periods])
-            carried = _SMOOTHING * _SMOOTHER[: len(errors), :1]
+            carried = _SMOOTHING ** (_LAGS[: len(errors), :1] + 1)
             innovations[periods] += carried * innovations[periods.start - 1]
             state *= fading
             state += gain @ errors
@@ -182,9 +181,10 @@ def _next_stride(
     after = excess * np.outer(fading, fading) + np.diag(variances)
     after -= from_innovations @ from_innovations.T
     after[_LEVEL, _LEVEL] += model.walk * ahead[-1]
+    smoother = np.tril(_SMOOTHING ** np.abs(_LAGS[: len(ahead), : len(ahead)]))
     stride = _Stride(
         periods=periods,
-        to_innovations=_SMOOTHER[: len(ahead), : len(ahead)] @ whitener,
+        to_innovations=smoother @ whitener,
         gain=from_innovations @ whitener,
         fading=fading[:, None],
     )

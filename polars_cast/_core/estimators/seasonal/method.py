@@ -19,6 +19,8 @@ _BASELINE_SLOPE_SHRINKAGE = 0.0
 # Places share many weak factors, such as regions. On the panels of `benchmarks/seasonal.py` this
 # has about 2% less error than the augmented estimator's 1.
 _STRENGTH_EXPONENT = 0.5
+# The ridge leaves this many degrees of freedom, so that a 95% critical value stays under 2.6.
+_SPARE_DF = 5
 _N_TERMS = n_terms_to_exceed(_BASELINE_SLOPE_SHRINKAGE)
 
 
@@ -30,6 +32,7 @@ def fit_seasonal(
         rank=rank,
         baseline_slope_shrinkage=_BASELINE_SLOPE_SHRINKAGE,
         strength_exponent=_STRENGTH_EXPONENT,
+        spare_df=_SPARE_DF,
     )
     spacing = contents.spacing
     divided = _divided(blocks, contents, rank, logged=logged)
@@ -71,8 +74,8 @@ def clear_season(blocks: Blocks, contents: Contents, *, logged: bool) -> int:
 
 
 def _divided(blocks: Blocks, contents: Contents, rank: int | None, *, logged: bool) -> Prepared:
-    panel = Prepared.from_blocks(blocks, contents, rank)
-    divider = None if logged else Divider.fit(panel.blocks)
+    panel = Prepared.from_blocks(blocks, contents, rank, must_span_launch=True)
+    divider = None if logged else Divider.fit(panel.blocks, has_gaps=contents.gaps)
     return panel if divider is None else panel.then(divider)
 
 
