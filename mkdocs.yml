@@ -27,6 +27,7 @@ nav:
       - intervals.md
       - reference.md
       - input.md
+      - Problems: problems.md
       - scale.md
       - migrating.md
   - Background:

@@ -13,7 +13,7 @@ from ._api.design import design
 from ._api.entry import fit, infer
 from ._api.partitioned import fit_partitioned, infer_partitioned
 from ._api.simulate import simulate
-from ._api.tables import effects, power
+from ._api.tables import effects, power, problems
 from ._common.errors import PanelError, PanelWarning
 from ._common.version import __version__ as __version__
 
@@ -32,6 +32,7 @@ __all__ = [
     "infer_partitioned",
     "plot_power",
     "power",
+    "problems",
     "simulate",
 ]
 

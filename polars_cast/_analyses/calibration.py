@@ -1,20 +1,19 @@
 """How often effects are significant when adoption is invented among the untreated cells."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .._common.progress import progress_bar
 from .._core.blocks.arrays import Ints
-from .._core.blocks.block import Block, add_up
+from .._core.blocks.block import add_up
 from .._core.estimate import Estimate
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Contrasts, Grouping
 from .._core.inference.intervals import estimate_totals
-from .._fitting.refit import options_for_checks, try_refit
+from .._fitting.refit import Moved, options_for_checks, try_refit
 from .._fitting.registry import lookup
 from .._fitting.study import Study
 from .._panel.panel import Panel
@@ -50,7 +49,7 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
     for _ in progress_bar(range(draws), draws, "Calibrating", progress):
         shares = random.uniform(_EARLIEST, _LATEST, cluster.max() + 1)[cluster]
         n_pre = np.ceil(shares * n_periods).astype(np.int64).clip(max=n_periods)
-        invent = partial(_invent_adoption, n_periods, np.where(in_rectangle, n_pre, 0))
+        invent = Moved(n_pre=np.where(in_rectangle, n_pre, 0), n_periods=n_periods)
         estimate = try_refit(study, invent, options)
         if estimate is not None:
             by_draw.append({mode: _count(each, level) for mode, each in estimate.modes().items()})
@@ -61,7 +60,8 @@ def calibration(study: Study, draws: int, seed: int, progress: bool | None) -> p
         cure = lookup(options.estimator).limits.cure(study.estimate.rank)
         raise PanelError(
             "`calibration` invents adoption dates among the untreated cells, and this panel has "
-            f"too few of those cells. Add more untreated units or periods.{cure}"
+            f"too few of those cells. Add more untreated units or periods.{cure}",
+            Code.TOO_LITTLE_HISTORY,
         )
     table = pl.DataFrame(
         {
@@ -84,10 +84,6 @@ def _cluster_of_units(panel: Panel) -> Ints:
         return cluster
     cluster[panel.rows.units.codes] = panel.rows.clusters.codes
     return np.unique_inverse(cluster).inverse_indices
-
-
-def _invent_adoption(n_periods: int, n_pre: Ints, block: Block) -> Block:
-    return block.until(n_periods).with_n_pre(n_pre[block.unit])
 
 
 def _count(estimate: Estimate, level: float) -> _Counts:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .._common.schema import side_by_side
 from .._core.blocks.arrays import MOST_NUMBERS, Floats, Ints, sum_by
 from .._core.blocks.block import Block, Blocks
@@ -44,7 +44,10 @@ def control_weights(study: Study, units: object, *, detail: bool) -> pl.DataFram
     cells = replace(estimate.cells, predictor=predictor, blocks=blocks)
     overall = Contrasts.from_cells(cells, _MEAN)
     if not len(overall):
-        raise PanelError("No treated cell has an outcome, so there is no overall counterfactual.")
+        raise PanelError(
+            "No treated cell has an outcome, so there is no overall counterfactual.",
+            Code.NO_CELL_TO_COUNT,
+        )
     if detail:
         return _detail_table(study, cells, overall)
     parts, weight_parts = estimate.blocks.map_reduce(partial(_total_weights, estimate, overall))
@@ -70,7 +73,8 @@ def _treating_only(study: Study, units: object) -> Blocks:
     if len(idle):
         raise PanelError(
             f"`units` has {name_units(ids, idle)} with no estimated effect. Name treated units "
-            "that have one."
+            "that have one.",
+            Code.NO_CELL_TO_COUNT,
         )
 
     def erase_others(block: Block) -> Block:
@@ -112,7 +116,8 @@ def _detail_table(study: Study, cells: TreatedCells, overall: Contrasts) -> pl.D
     if len(_Detail._fields) * len(overall.loads.period) * ids.height > MOST_NUMBERS:
         raise PanelError(
             "With detail=True, the table would have too many rows. Pass `units` to ask for a few "
-            "treated units at a time."
+            "treated units at a time.",
+            Code.TOO_LONG_A_TABLE,
         )
     parts = estimate.blocks.map_reduce(partial(_details, estimate, overall))
     detail = _Detail._make(np.concatenate(field) for field in zip(*parts, strict=True))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.errors import Issue, Offenders, counted, show
+from .._common.errors import Code, Offenders, Problem, counted, show
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .._core.estimate import Estimate
 from .._core.inference.cells import Cells
@@ -25,7 +25,7 @@ class _Units(NamedTuple):
     split: Ints
 
 
-def loss_issues(tabulator: Tabulator, placebo: Estimate) -> list[Issue]:
+def loss_problems(tabulator: Tabulator, placebo: Estimate) -> list[Problem]:
     fitted = tabulator.fitted
     fitted_blocks = fitted.estimate.cells.map_reduce(_units_with_effects)
     pairs = zip(fitted_blocks, placebo.cells.map_reduce(_units_with_effects), strict=True)
@@ -52,7 +52,7 @@ def loss_issues(tabulator: Tabulator, placebo: Estimate) -> list[Issue]:
         "earlier, those units have too few pre-periods, outcomes or controls, so the placebo test "
         "says nothing about them. Fewer `periods` may keep them."
     )
-    return [Issue("placebo losses", message)]
+    return [Problem(Code.UNTESTED_UNITS, message)]
 
 
 def whole_cohorts(fitted: Fitted, n_pre: Ints) -> str:

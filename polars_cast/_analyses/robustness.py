@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from .._common.errors import Caller, PanelError, show
+from .._common.errors import Code, Findings, PanelError, show
 from .._common.options import Options, Request, Scale
 from .._common.progress import progress_bar
 from .._common.schema import STATISTICS, check_distinct, side_by_side
@@ -23,9 +23,9 @@ from .._fitting.refit import refit
 from .._fitting.registry import lookup
 from .._fitting.study import Study
 from .._panel.values.codes import gather
-from .._tables.effect_table import EffectTable, lift_issues, tabulate
+from .._tables.effect_table import EffectTable, lift_problems, tabulate
 from .._tables.labels import Splits, rows_of_split
-from .._tables.logarithms import logarithm_issues
+from .._tables.logarithms import logarithm_problems
 
 Item = TypeVar("Item")
 
@@ -88,7 +88,7 @@ class _Check(NamedTuple):
         return row
 
 
-def robustness(study: Study, scale: Scale, splits: Splits, progress: bool | None) -> pl.DataFrame:
+def robustness(study: Study, scale: Scale, splits: Splits, progress: bool | None) -> Findings:
     """The keys of `splits` and then the `COLUMNS`, with each group's checks together."""
     options = study.options
     check_distinct([*splits.table.columns, *COLUMNS])
@@ -118,12 +118,11 @@ def robustness(study: Study, scale: Scale, splits: Splits, progress: bool | None
                 removals.append(_Check.from_refit(name, group, refit_without[unit]))
             checks += _telling(removals, rows_of_split(fitted, group))
 
-    issues = logarithm_issues(study.columns.outcome, options, scale)
+    problems = logarithm_problems(study.columns.outcome, options, scale)
     for check in checks:
         if check.table is not None and scale == "lift":
-            issues += lift_issues(check.table.totals, logged=options.logged)
-    Caller.here().report(issues)
-    return _frame(checks, splits)
+            problems += lift_problems(check.table.totals, logged=options.logged)
+    return Findings(_frame(checks, splits), problems)
 
 
 def _frame(checks: list[_Check], splits: Splits) -> pl.DataFrame:
@@ -143,12 +142,16 @@ def _overall_effects(
 
 def _groups_with_effects(fitted: EffectTable) -> list[int]:
     if fitted.is_empty:
-        raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+        raise PanelError(
+            "No treated cell has an outcome and a weight, so there is no effect.",
+            Code.NO_CELL_TO_COUNT,
+        )
     groups: list[int] = fitted.split[fitted.totals.sums.weight > 0].tolist()
     if len(groups) > _MOST_GROUPS:
         raise PanelError(
             f"`by` makes {len(groups):,} groups, and `robustness` needs further refits for each "
-            f"group. Use a coarser `by`, with at most {_MOST_GROUPS} groups."
+            f"group. Use a coarser `by`, with at most {_MOST_GROUPS} groups.",
+            Code.TOO_LONG_A_TABLE,
         )
     return groups
 

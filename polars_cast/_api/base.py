@@ -13,6 +13,8 @@ from .._core.inference.cells import TreatedCells
 from .._fitting.study import Fitted
 from .._tables.effects import Tabulator
 from .._tables.periods import summary_table
+from .._tables.problems import Listed, problem_table
+from .caller import warn, with_warnings
 
 
 class BaseFit(ABC):
@@ -107,7 +109,7 @@ class BaseFit(ABC):
             seed=seed,
             versus=versus,
         )
-        return self._tabulator().table(request, by).frame()
+        return with_warnings(self._tabulator().table(request, by).findings())
 
     @checked()
     @serial_blas()
@@ -126,7 +128,9 @@ class BaseFit(ABC):
         table, and holds NaN where the table's row is null.
         """
         request = Request(per=per, scale=scale, cumulative=cumulative, versus=versus)
-        return self._tabulator().table(request, by, joint=True).table.covariance
+        table = self._tabulator().table(request, by, joint=True).table
+        warn(table.problems)
+        return table.covariance
 
     @checked()
     @serial_blas()
@@ -151,7 +155,7 @@ class BaseFit(ABC):
         A table like that of `effects("event_time")`. It also has `joint_p_value`, which tests all
         the placebo effects together and is the same on every row.
         """
-        return placebo.placebo(self._tabulator(), periods, by, scale)
+        return with_warnings(placebo.placebo(self._tabulator(), periods, by, scale))
 
     @serial_blas()
     def summary(self) -> pl.DataFrame:
@@ -165,6 +169,17 @@ class BaseFit(ABC):
         cells = self._cells_for_several_passes()
         level = fitted.options.level
         return summary_table(cells, fitted.periods, level, weighted=fitted.columns.weighted)
+
+    def problems(self) -> pl.DataFrame:
+        """List what the fit warned of, with a row for each problem and each unit that it concerns.
+
+        The columns are the problem's `code`, its `severity` ("warning" or "error"), the `unit` as
+        text, the first `period` concerned, and the `message`. `unit` and `period` are null where
+        they do not apply.
+        """
+        fitted = self._fitted
+        entries = [Listed(problem, "warning") for problem in fitted.all_problems]
+        return problem_table(entries, fitted.columns.time.dtype)
 
     def outliers(self) -> pl.DataFrame:
         """List the cells that look like outages, recording errors or codes for missing data.

@@ -1,15 +1,29 @@
 """A public call's arguments, checked against one another and against the frame."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from .._common.errors import Caller, PanelError
-from .._common.options import ColumnList, Options
-from .._fitting.registry import check_options
-from .._panel.values.columns import Columns
-from .._panel.values.frames import Frame, to_polars
+from .._common.errors import PanelError
+from .._common.options import Options
+from .._common.schema import check_distinct
+from .._fitting.registry import check_options, default_inference
+from .._panel.values.columns import Columns, by_name, evaluate
+from .._panel.values.frames import to_polars
+from .caller import Caller
+from .laziness import on_whole_frame
+
+if TYPE_CHECKING:
+    from .._fitting.batch import Batch
+
+# The arguments that name columns.
+_ROLES = (
+    *("unit", "time", "outcome", "treated_from", "treated", "test"),
+    *("weights", "covariates", "cluster", "over"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,16 +35,66 @@ class Call:
     caller: Caller
 
     @staticmethod
-    def parse(frame: Frame, roles: Mapping[str, ColumnList | None], options: Options) -> "Call":
-        """`roles` has the arguments that name columns."""
+    def parse(arguments: Mapping[str, Any]) -> "Call":
+        """From a public function's arguments by name, as `locals()` gives them on entry."""
+        names = {field.name for field in fields(Options)}
+        settings = {name: value for name, value in arguments.items() if name in names}
+        settings["inference"] = arguments["inference"] or default_inference(arguments["estimator"])
+        options = Options(**settings)
         check_options(options)
-        table = to_polars(frame)
+        table = to_polars(arguments["frame"])
         schema = table.collect_schema()
-        columns = Columns.parse(schema, roles)
+        columns = Columns.parse(
+            schema, {role: arguments[role] for role in _ROLES if role in arguments}
+        )
         _check_together(columns, options)
         return Call(
             frame=table, schema=schema, columns=columns, options=options, caller=Caller.here()
         )
+
+    @contextmanager
+    def batch(self, *, quiet: bool = False) -> Iterator["Batch"]:
+        """A record of the call's problems, which are then given as warnings unless `quiet`."""
+        from .._fitting.batch import Batch
+
+        batch = Batch(self.options.strict)
+        if quiet:
+            yield batch
+            return
+        try:
+            yield batch
+        except PanelError:
+            self.caller.warn(batch.shared)  # which may name the cause of the error
+            raise
+        self.caller.warn([*batch.shared, *batch.summary()])
+
+    def table(
+        self,
+        compute: Callable[[pl.DataFrame, "Batch"], pl.DataFrame],
+        fields: Sequence[tuple[str, pl.DataType]],
+        *,
+        columns_read: Sequence[str] = (),
+        quiet: bool = False,
+    ) -> pl.DataFrame | pl.LazyFrame:
+        """A table of the `over` keys and these `fields`, which is lazy if the frame is.
+
+        `compute` is given the sources under their keys, and the `columns_read`.
+        """
+        fields = [*((source.name, source.dtype) for source in self.columns.over), *fields]
+        check_distinct([name for name, _ in fields])
+
+        def from_sources(data: pl.DataFrame) -> pl.DataFrame:
+            with self.batch(quiet=quiet) as batch:
+                return compute(data, batch)
+
+        frame = self.frame
+        sources = self.columns.sources
+        if isinstance(frame, pl.DataFrame):
+            data = evaluate(frame, sources).hstack([frame[name] for name in columns_read])
+            return from_sources(data)
+        others = [by_name(name, self.schema) for name in columns_read]
+        data_query = frame.select(*(source.expr for source in sources), *others)
+        return on_whole_frame(data_query, from_sources, dict(fields))
 
 
 def _check_together(columns: Columns, options: Options) -> None:

@@ -1,6 +1,7 @@
 """`design`: where to run a test, for how long, and at what cost."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -12,14 +13,16 @@ from .._common.options import (
     ColumnList,
     Estimator,
     Missing,
-    Options,
     Outliers,
     Season,
 )
-from .._panel.values.columns import Columns, evaluate
+from .._panel.values.columns import Columns
 from .._panel.values.frames import Frame
 from .call import Call
-from .laziness import keeps_laziness, on_whole_frame
+from .laziness import keeps_laziness
+
+if TYPE_CHECKING:
+    from .._fitting.batch import Batch
 
 
 @keeps_laziness
@@ -115,24 +118,7 @@ def design(
             "`budget` needs `cost`, the expected cost of one more unit of outcome. Give both."
         )
     never = pl.lit(None, pl.Int64)
-    roles = {"unit": unit, "time": time, "outcome": outcome, "treated_from": never}
-    options = Options(
-        estimator=estimator,
-        rank="auto",
-        half_life="auto",
-        trends="auto",
-        season=season,
-        level=level,
-        inference="robust",
-        anticipation=0,
-        never_treated=None,
-        missing=missing,
-        outliers=outliers,
-        logged=False,
-        exits="raise",
-        strict=True,
-    )
-    call = Call.parse(frame, roles, options)
+    call = Call.parse(locals() | {"treated_from": never, "inference": "robust"})
     brief = Brief(
         lengths=_distinct(periods),
         arm_sizes=_distinct(n_units),
@@ -149,17 +135,12 @@ def design(
     )
     schema = _schema(call.columns, has_cost=cost is not None)
 
-    def from_sources(data: pl.DataFrame) -> pl.DataFrame:
-        from .._analyses.design.history import History
+    def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
         from .._analyses.design.table import design_table
 
-        history = History.read(data, call.columns, call.options, call.caller)
-        return design_table(history, brief, schema, call.caller)
+        return design_table(data, call.columns, call.options, batch, brief=brief, schema=schema)
 
-    sources = call.columns.sources
-    if isinstance(call.frame, pl.DataFrame):
-        return from_sources(evaluate(call.frame, sources))
-    return on_whole_frame(call.frame.select(s.expr for s in sources), from_sources, schema)
+    return call.table(compute, list(schema.items()))
 
 
 def _distinct(numbers: int | Iterable[int]) -> tuple[int, ...]:

@@ -14,14 +14,12 @@ from .._common.options import (
     HalfLife,
     Inference,
     Missing,
-    Options,
     Outliers,
     Rank,
     Season,
     Trends,
 )
 from .._common.schema import added_names
-from .._fitting.registry import default_inference
 from .._panel.values.columns import evaluate
 from .._panel.values.frames import Frame
 from .call import Call
@@ -177,34 +175,7 @@ def infer(
     >>> round(result["ite"].mean())
     2
     """
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treated_from": treated_from,
-        "treated": treated,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-        "over": over,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference=inference or default_inference(estimator),
-        anticipation=anticipation,
-        never_treated=never_treated,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits=exits,
-        strict=strict,
-    )
-    call = Call.parse(frame, roles, options)
+    call = Call.parse(locals())
     names = added_names(call.schema, prefix)
     if isinstance(call.frame, pl.LazyFrame):
         return infer_lazily(call, names)
@@ -212,7 +183,8 @@ def infer(
     from .._tables.columns import assemble
 
     load = partial(evaluate, call.frame, call.columns.sources)
-    results = fit_groups(load, call.columns, call.options, call.caller)
+    with call.batch() as batch:
+        results = fit_groups(load, call.columns, call.options, batch)
     return call.frame.hstack(assemble(call.frame.height, results, names))
 
 
@@ -262,31 +234,4 @@ def fit(
     """
     from .fit import fit_frame
 
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treated_from": treated_from,
-        "treated": treated,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference=inference or default_inference(estimator),
-        anticipation=anticipation,
-        never_treated=never_treated,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits=exits,
-        strict=True,
-    )
-    call = Call.parse(frame, roles, options)
-    return fit_frame(call)
+    return fit_frame(Call.parse(locals()))

@@ -11,12 +11,12 @@ from .._analyses import calibration, diagnostics, donors, robustness
 from .._analyses.fitted import FittedValues, fitted_values
 from .._analyses.sensitivity.table import sensitivity as sensitivity_table
 from .._common.arguments import RULES, checked
-from .._common.errors import Caller
 from .._common.options import Bounds, Column, ColumnList, Restriction, Scale
 from .._common.schema import added_names
 from .._core.blocks.threads import serial_blas
 from .._core.inference.cells import TreatedCells
-from .._fitting.study import Study, read_rows
+from .._fitting.reading import read_groups
+from .._fitting.study import Study
 from .._panel.event_time import split_ids
 from .._panel.panel import Panel
 from .._panel.values.columns import evaluate
@@ -32,6 +32,7 @@ from .._tables.returns import returns
 from .._tables.suspects import suspect_table
 from .base import BaseFit
 from .call import Call
+from .caller import warn, with_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,10 +44,12 @@ if TYPE_CHECKING:
 def fit_frame(call: Call) -> "Fit":
     frame = call.frame.lazy().collect()
     sources = evaluate(frame, call.columns.sources)
-    rows, input_format = read_rows(sources, call.columns, call.options, call.caller)
-    panel = Panel.from_rows(rows, input_format, call.options)
-    study = Study.fit(panel, input_format, call.options)
-    call.caller.report(study.issues)
+    with call.batch() as batch:
+        input_format, ((group, rows),) = read_groups(sources, call.columns, call.options, batch)
+        study = Study.fit(
+            Panel.from_rows(rows, input_format, call.options), input_format, call.options
+        )
+        batch.problems[group] = study.problems
     return Fit(_frame=frame, _study=study)
 
 
@@ -134,8 +137,7 @@ class Fit(BaseFit):
         result = returns(
             self._study, self._frame, self._tabulator(), spend=spend, value=value, by=by
         )
-        Caller.here().report(result.issues)
-        return result.table
+        return with_warnings(result)
 
     @serial_blas()
     def spectrum(self) -> pl.DataFrame:
@@ -202,7 +204,8 @@ class Fit(BaseFit):
         A table with a row for each `check`, which gives the effect and its interval. If a check
         cannot be estimated, its `error` column says why.
         """
-        return robustness.robustness(self._study, scale, self._groups(by), progress)
+        groups = self._tabulator().groups(by)
+        return with_warnings(robustness.robustness(self._study, scale, groups, progress))
 
     @checked()
     @serial_blas()
@@ -256,6 +259,7 @@ class Fit(BaseFit):
             event_time=event_time,
             scale=scale,
         )
+        warn(result.problems)
         return result.table
 
     @checked()
@@ -318,7 +322,6 @@ class Fit(BaseFit):
             self._study,
             self._frame,
             self._tabulator(),
-            self.plot,
             title=title,
             spend=spend,
             value=value,
@@ -332,7 +335,7 @@ class Fit(BaseFit):
         """
         from .._report.plot import Plots
 
-        return Plots(self._study, self.effects, self.placebo, self._groups)
+        return Plots(self._study, self._tabulator(), warn)
 
     @serial_blas()
     def __repr__(self) -> str:
@@ -371,9 +374,6 @@ class Fit(BaseFit):
 
     def _tabulator(self) -> Tabulator:
         return Tabulator(fitted=self._study, schema=self._frame.schema, find_splits=self._splits)
-
-    def _groups(self, by: ColumnList | None) -> Splits:
-        return self._tabulator().label(self._study.estimate, "overall", by).splits
 
     def _splits(self, keys: Keys) -> Splits:
         panel = self._study.panel

@@ -11,7 +11,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .._common.schema import (
     ADDED_COLUMNS,
     CELL_PARTS,
@@ -22,7 +22,7 @@ from .._common.schema import (
 )
 from .._panel.values.columns import Columns, by_name
 from .call import Call
-from .laziness import on_whole_frame
+from .laziness import keeping_codes, on_whole_frame
 
 # Steps that may cost much, or give other rows or another order, if they are run again.
 _RUN_ONCE = re.compile(
@@ -42,7 +42,8 @@ def infer_lazily(call: Call, names: Sequence[str]) -> pl.LazyFrame:
     def fit(load: Callable[[], pl.DataFrame]) -> pl.DataFrame:
         from .._tables.lazy_result import lazy_result
 
-        return lazy_result(load, call.columns, call.options, call.caller)
+        with call.batch() as batch:
+            return lazy_result(load, call.columns, call.options, batch)
 
     if _can_read_twice(source):
         # Apart from the query, or Polars would read once, and hold every column until the fit ends.
@@ -127,8 +128,11 @@ def _or_refuse(check: pl.Expr) -> pl.Expr:
                 "The input's rows, their values or their order changed between the fit and the "
                 "result. A lazy `infer` reads its input once to fit it, and again to add the "
                 "result's columns. Run the query again once its files are complete. To read the "
-                "input only once, call .cache() or .collect() on the frame before `infer`."
+                "input only once, call .cache() or .collect() on the frame before `infer`.",
+                Code.INPUT_CHANGED,
             )
         return passed
 
-    return check.fill_null(False).map_batches(refuse, pl.Boolean, is_elementwise=True)
+    return check.fill_null(False).map_batches(
+        keeping_codes(refuse), pl.Boolean, is_elementwise=True
+    )

@@ -33,6 +33,7 @@ class CastPanel:
     infer = _method(entry.infer)
     fit = _method(entry.fit)
     effects = _method(tables.effects)
+    problems = _method(tables.problems)
     design = _method(design.design)
     power = _method(tables.power)
     plot_power = _method(charts.plot_power)

@@ -18,14 +18,12 @@ from .._common.options import (
     HalfLife,
     Inference,
     Missing,
-    Options,
     Outliers,
     Rank,
     Season,
     Trends,
 )
 from .._common.schema import added_names
-from .._fitting.registry import default_inference
 from .._panel.values.frames import Frame
 from .call import Call
 
@@ -95,34 +93,7 @@ def infer_partitioned(
     """
     from .partitioned_fit import open_fit
 
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treated_from": treated_from,
-        "treated": treated,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-        "over": over,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference=inference or default_inference(estimator),
-        anticipation=anticipation,
-        never_treated=never_treated,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits=exits,
-        strict=strict,
-    )
-    call = Call.parse(frame, roles, options)
+    call = Call.parse(locals())
     added_names(call.schema, prefix)  # a taken name should fail before the long work, not after
     with open_fit(call, directory, storage_options, executor, memory_budget, progress) as fit:
         return fit.cells(prefix=prefix)
@@ -177,31 +148,5 @@ def fit_partitioned(
     """
     from .partitioned_fit import open_fit
 
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treated_from": treated_from,
-        "treated": treated,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference=inference or default_inference(estimator),
-        anticipation=anticipation,
-        never_treated=never_treated,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits=exits,
-        strict=True,
-    )
-    call = Call.parse(frame, roles, options)
+    call = Call.parse(locals())
     return open_fit(call, directory, storage_options, executor, memory_budget, progress)

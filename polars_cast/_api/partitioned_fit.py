@@ -16,16 +16,18 @@ from .._common.options import Cluster
 from .._common.schema import added_names
 from .._core.blocks.threads import serial_blas
 from .._core.inference.cells import TreatedCells
+from .._fitting.batch import Batch
 from .._fitting.study import Fitted
 from .._panel.groups import Group
 from .._partitioned.destination import open_workspace
 from .._partitioned.driver import Run, fit_buckets
-from .._partitioned.output import suspect_cells, write_result
+from .._partitioned.output import publish, suspect_cells, write_parts
 from .._partitioned.runner import Runner
 from .._partitioned.splits import split_on_disk
 from .._tables.effects import Tabulator
 from .base import BaseFit
 from .call import Call
+from .caller import warn
 
 
 @contextmanager
@@ -38,12 +40,19 @@ def open_fit(
     progress: bool | None,
 ) -> Iterator["PartitionedFit"]:
     with open_workspace(directory, storage_options) as space:
+        call.caller.warn(space.problems)
         runner = Runner.wrap(executor, space.running, progress)
         source = call.frame.lazy()
-        with space.scratch.safe_errors():
-            run = fit_buckets(source, call.columns, call.options, memory_budget, space, runner)
+        batch = Batch(call.options.strict)
+        try:
+            with space.scratch.safe_errors():
+                run = fit_buckets(
+                    source, call.columns, call.options, memory_budget, space, runner, batch
+                )
+        finally:
+            call.caller.warn(batch.shared)
         if not call.columns.over:  # or else more groups are fitted as they are written
-            call.caller.warn(run.batch.messages())
+            call.caller.warn(batch.summary())
         yield PartitionedFit(_schema=call.schema, _run=run)
 
 
@@ -65,7 +74,11 @@ class PartitionedFit(BaseFit):
         The files outlast the block. Each call replaces those of the last.
         """
         self._check_open()
-        return write_result(self._run, added_names(self._schema, prefix))
+        run = self._run
+        write_parts(run, added_names(self._schema, prefix))
+        if run.plan.input_format.columns.over:
+            warn(run.batch.summary())
+        return publish(run.plan)
 
     @property
     def _fitted(self) -> Fitted:

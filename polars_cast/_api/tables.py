@@ -1,6 +1,7 @@
 """The public entry points that go from a frame straight to a table."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -15,7 +16,6 @@ from .._common.options import (
     HalfLife,
     Inference,
     Missing,
-    Options,
     Outliers,
     Per,
     Rank,
@@ -24,17 +24,14 @@ from .._common.options import (
     Season,
     Trends,
 )
-from .._common.schema import POWER_FIGURES, STATISTICS, check_distinct
-from .._fitting.registry import default_inference
-from .._panel.values.columns import by_name, evaluate
+from .._common.schema import AUDIT_COLUMNS, POWER_FIGURES, STATISTICS, problem_columns
 from .._panel.values.frames import Frame
 from .._panel.values.keys import Keys
 from .call import Call
-from .laziness import keeps_laziness, on_whole_frame
+from .laziness import keeps_laziness
 
 if TYPE_CHECKING:
-    from .._panel.values.listed_test import ListedTest
-    from .._tables.by_group import Grouped
+    from .._fitting.batch import Batch
 
 # It holds the place of a listed test's flags until the data is read. Messages quote its name.
 _PLACEHOLDER = pl.lit(False).alias("is in the list")
@@ -75,6 +72,7 @@ def effects(
     versus: object = None,
     over: ColumnList | None = None,
     strict: bool = True,
+    audit: bool = False,
 ) -> pl.DataFrame | pl.LazyFrame:
     """Fit a panel and aggregate its effects, in one call.
 
@@ -87,6 +85,10 @@ def effects(
     With strict=False, a group that cannot be estimated has one row of nulls, and a last column,
     `error`, says why.
 
+    audit=True adds what a stored result needs: the `estimator`, its `settings` as JSON text,
+    `n_treated` and `n_controls` (the units in use that adopt, and that never do), the row's `df`,
+    the codes of the fit's `problems`, and the package's `version`. It then gives no warnings.
+
     Examples
     --------
     >>> import polars_cast
@@ -95,34 +97,7 @@ def effects(
     ... ).columns
     ['n_cells', 'effect', 'se', 'lower', 'upper', 'p_value', 'rank']
     """
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "treated_from": treated_from,
-        "treated": treated,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-        "over": over,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference=inference or default_inference(estimator),
-        anticipation=anticipation,
-        never_treated=never_treated,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits=exits,
-        strict=strict,
-    )
-    call = Call.parse(frame, roles, options)
+    call = Call.parse(locals())
     request = Request(
         per=per,
         scale=scale,
@@ -131,16 +106,79 @@ def effects(
         seed=seed,
         versus=versus,
     )
-    keys = Keys.parse(per, by, call.schema, call.columns, options)
+    keys = Keys.parse(per, by, call.schema, call.columns, call.options)
     keys.check_versus(versus)
 
-    def compute(grouped: "Grouped") -> pl.DataFrame:
-        from .._tables.by_group import effects_by_group
+    def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
+        from .._tables.by_group import Grouped, effects_by_group
 
-        return effects_by_group(grouped, keys, request)
+        grouped = Grouped.from_frame(data, call.columns, call.options, batch)
+        return effects_by_group(grouped, keys, request, audit=audit)
 
     fields = [*keys.schema, *STATISTICS.items(), ("rank", pl.Int64())]
-    return _table_by_group(call, compute, fields, keys.columns_read)
+    if audit:
+        fields += AUDIT_COLUMNS.items()
+    fields += _error_column(call)
+    return call.table(compute, fields, columns_read=keys.columns_read, quiet=audit)
+
+
+@keeps_laziness
+@checked()
+def problems(
+    frame: Frame,
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
+    estimator: Estimator = "cast",
+    rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
+    season: Season = "auto",
+    level: float = 0.95,
+    inference: Inference | None = None,
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    outliers: Outliers = "keep",
+    logged: bool = False,
+    exits: Exits = "raise",
+    over: ColumnList | None = None,
+    strict: bool = False,
+) -> pl.DataFrame | pl.LazyFrame:
+    """Fit a panel, and list its warnings and errors as a table. It never warns.
+
+    The arguments are those of `infer`. A panel or a group that cannot be estimated is a row of the
+    table, unless you pass strict=True. A LazyFrame stays lazy.
+
+    Returns
+    -------
+    A table with the `over` keys and the columns of `Fit.problems`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import polars_cast
+    >>> panel = polars_cast.simulate()
+    >>> pl.concat([panel, panel.head(1)]).cast_panel.problems(
+    ...     unit="unit", time="period", outcome="outcome", treated_from="treated_from"
+    ... ).drop("message").rows()
+    [('duplicate_rows', 'error', '1', 1)]
+    """
+    call = Call.parse(locals() | {"strict": True})  # since here False needs no `over`
+    call = replace(call, options=replace(call.options, strict=strict))
+
+    def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
+        from .._tables.by_group import problems_by_group
+
+        return problems_by_group(data, call.columns, call.options, batch)
+
+    return call.table(compute, list(problem_columns(call.columns.time.dtype).items()), quiet=True)
 
 
 @keeps_laziness
@@ -211,73 +249,24 @@ def power(
         )
     from .._panel.values.listed_test import ListedTest
 
-    roles = {
-        "unit": unit,
-        "time": time,
-        "outcome": outcome,
-        "test": test if isinstance(test, str | pl.Expr) else _PLACEHOLDER,
-        "weights": weights,
-        "covariates": covariates,
-        "cluster": cluster,
-        "over": over,
-    }
-    options = Options(
-        estimator=estimator,
-        rank=rank,
-        half_life=half_life,
-        trends=trends,
-        season=season,
-        level=level,
-        inference="robust",
-        anticipation=0,
-        never_treated=None,
-        missing=missing,
-        outliers=outliers,
-        logged=logged,
-        exits="raise",
-        strict=strict,
-    )
-    call = Call.parse(frame, roles, options)
-    listed_test = None if isinstance(test, str | pl.Expr) else ListedTest.parse(test, call.columns)
+    is_listed = not isinstance(test, str | pl.Expr)
+    flags = _PLACEHOLDER if is_listed else test
+    call = Call.parse(locals() | {"test": flags, "inference": "robust"})
+    listed_test = ListedTest.parse(test, call.columns) if is_listed else None
     lengths = [int(n) for n in periods] if isinstance(periods, Iterable) else [int(periods)]
 
-    def compute(grouped: "Grouped") -> pl.DataFrame:
+    def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
         from .._analyses.power import power_by_group
-
-        return power_by_group(grouped, lengths, float(power))
-
-    figures = [(name, pl.Float64()) for name in POWER_FIGURES]
-    return _table_by_group(
-        call, compute, [("periods", pl.Int64()), *figures], listed_test=listed_test
-    )
-
-
-def _table_by_group(
-    call: Call,
-    compute: Callable[["Grouped"], pl.DataFrame],
-    fields: Sequence[tuple[str, pl.DataType]],
-    columns_read: Sequence[str] = (),
-    listed_test: "ListedTest | None" = None,
-) -> pl.DataFrame | pl.LazyFrame:
-    """`compute` makes the table, which has these `fields`. It can see the `columns_read` too."""
-    over = [(source.name, source.dtype) for source in call.columns.over]
-    fields = [*over, *fields]
-    if not call.options.strict:
-        fields.append(("error", pl.String()))
-    check_distinct([name for name, _ in fields])
-
-    def from_sources(data: pl.DataFrame) -> pl.DataFrame:
         from .._tables.by_group import Grouped
 
         if listed_test is not None:
             data = listed_test.flagged(data)
-        return compute(Grouped.from_frame(data, call.columns, call.options, call.caller))
+        grouped = Grouped.from_frame(data, call.columns, call.options, batch)
+        return power_by_group(grouped, lengths, float(power))
 
-    frame = call.frame
-    sources = call.columns.sources
-    if isinstance(frame, pl.DataFrame):
-        data = evaluate(frame, sources).hstack([frame[name] for name in columns_read])
-        return from_sources(data)
-    source_columns = [source.expr for source in sources]
-    other_columns = [by_name(name, call.schema) for name in columns_read]
-    return on_whole_frame(frame.select(*source_columns, *other_columns), from_sources, dict(fields))
+    figures = [(name, pl.Float64()) for name in POWER_FIGURES]
+    return call.table(compute, [("periods", pl.Int64()), *figures, *_error_column(call)])
+
+
+def _error_column(call: Call) -> list[tuple[str, pl.DataType]]:
+    return [] if call.options.strict else [("error", pl.String())]

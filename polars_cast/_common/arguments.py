@@ -145,6 +145,7 @@ RULES: Mapping[str, Rule] = {
     ),
     "title": Rule(lambda value: isinstance(value, str), "be text").or_else(None),
     "detail": FLAG,
+    "audit": FLAG,
     "periods": count(1),
     "placebo": count(0),
     "history": count(0).or_else(None),

@@ -1,11 +1,13 @@
-"""The package's error and warning, and how they name things and reach the user."""
+"""Problems as records, the error and the warning that carry them, and how they name things."""
 
-import inspect
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from .codes import Code as Code
 
 MOST_EXAMPLES = 5
 
@@ -13,35 +15,65 @@ MOST_EXAMPLES = 5
 class PanelError(ValueError):
     """Raised when the data or the arguments cannot be used as they are.
 
-    The message names the cause and says what to do. On a LazyFrame, an error in the data is raised
-    only when the query runs.
+    The message names the cause and says what to do, and `code` is a short, stable name for the kind
+    of problem. On a LazyFrame, an error in the data is raised only when the query runs.
     """
+
+    code: str = Code.BAD_ARGUMENT.value
+
+    def __init__(
+        self, message: str = "", code: Code | None = None, about: "Offenders | None" = None
+    ) -> None:
+        super().__init__(message)
+        self._about = about
+        if code is not None:
+            self.code = str(code)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PanelError, self.args, vars(self) | {"code": self.code}
+
+    @property
+    def problem(self) -> "Problem":
+        return Problem(Code(self.code), str(self), self._about)
 
 
 class PanelWarning(UserWarning):
     """Warns that part of the input was filled in or left out, or that the result may mislead.
 
-    The call still returns its result. To stop at such a warning instead, call
-    `warnings.simplefilter("error", PanelWarning)`.
+    The call still returns its result, and `code` is a short, stable name for the kind of problem.
+    To stop at such a warning instead, call `warnings.simplefilter("error", PanelWarning)`.
     """
 
+    code: str = ""
 
-class Issue(NamedTuple):
-    """Something that the user should hear of. Issues of one `code` are reported once."""
 
-    code: str
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Something that the user should hear of."""
+
+    code: Code
     message: str
+    about: "Offenders | None" = None  # the units or periods that the message names
+    topic: str = ""  # tells apart the problems of one code, such as those of two covariates
+
+    @property
+    def kind(self) -> tuple[Code, str]:
+        return self.code, self.topic
+
+    def as_error(self) -> PanelError:
+        return PanelError(self.message, self.code, self.about)
 
 
-def failure(cause: str, message: str) -> PanelError:
-    """An error that one group may have alone. Such groups are counted by their `cause`."""
-    error = PanelError(message)
-    vars(error)["_cause"] = cause
-    return error
+class Findings(NamedTuple):
+    """What an analysis gives."""
+
+    table: pl.DataFrame
+    problems: list[Problem]
 
 
-def cause_of(error: PanelError) -> str:
-    return str(vars(error).get("_cause", "other faults"))
+def distinct(problems: Iterable[Problem]) -> list[Problem]:
+    """One of each kind."""
+    return list({problem.kind: problem for problem in problems}.values())
 
 
 def show(value: object) -> str:
@@ -61,50 +93,41 @@ def or_lower_rank(rank: int) -> str:
     return " A lower `rank` may also help." if rank > 1 else ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Offenders:
-    """How many things are at fault, and the first few by name."""
+    """The things at fault. A message gives their count, and the first few by name."""
 
     noun: str
     count: int
     examples: tuple[str, ...]
+    ids: pl.DataFrame | None = None  # of every unit concerned, sorted
+    periods: pl.Series | None = None  # the first that concerns each unit; without units, all
 
     @staticmethod
     def from_names(noun: str, count: int, names: Iterable[str]) -> "Offenders":
         return Offenders(noun, count, tuple(islice(names, MOST_EXAMPLES)))
 
+    @staticmethod
+    def from_ids(ids: pl.DataFrame, periods: pl.Series | None = None) -> "Offenders":
+        examples = tuple(map(show, ids.head(MOST_EXAMPLES).iter_rows()))
+        return Offenders("unit", ids.height, examples, ids, periods)
+
+    @staticmethod
+    def from_periods(periods: pl.Series) -> "Offenders":
+        examples = tuple(map(show, periods.head(MOST_EXAMPLES)))
+        return Offenders("period", len(periods), examples, None, periods)
+
     def __add__(self, other: "Offenders") -> "Offenders":
-        return Offenders.from_names(
-            self.noun, self.count + other.count, self.examples + other.examples
-        )
+        """Of the units of two parts of a panel."""
+        if self.ids is None or other.ids is None:
+            return other if self.ids is None else self
+        ids = pl.concat([self.ids, other.ids])
+        order = ids.to_struct().arg_sort()
+        periods = None
+        if self.periods is not None and other.periods is not None:
+            periods = pl.concat([self.periods, other.periods])[order]
+        return Offenders.from_ids(ids[order], periods)
 
     def __str__(self) -> str:
         more = ", …" if self.count > len(self.examples) else ""
         return f"{counted(self.count, self.noun)} ({', '.join(self.examples)}{more})"
-
-
-@dataclass(frozen=True)
-class Caller:
-    """The user's line. A lazy query runs later and on another thread, so it is noted early."""
-
-    filename: str
-    line: int
-    module: str
-
-    @staticmethod
-    def here() -> "Caller":
-        frame = inspect.currentframe()
-        while frame is not None:
-            module = frame.f_globals.get("__name__", "")
-            if module.partition(".")[0] not in ("polars_cast", "polars", "pandas", "contextlib"):
-                return Caller(frame.f_code.co_filename, frame.f_lineno, module)
-            frame = frame.f_back
-        return Caller("<unknown>", 0, "polars_cast")
-
-    def report(self, issues: Iterable[Issue]) -> None:
-        by_code = {issue.code: issue.message for issue in issues}
-        self.warn(by_code.values())
-
-    def warn(self, messages: Iterable[str]) -> None:
-        for message in messages:
-            warnings.warn_explicit(message, PanelWarning, self.filename, self.line, self.module)

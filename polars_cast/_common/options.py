@@ -34,22 +34,22 @@ class Cluster(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to estimate. No field has a default, so that a public function cannot forget one."""
+    """How to estimate. A default here serves a public function that lacks the argument."""
 
     estimator: str  # a key of the registry
-    rank: Rank
-    half_life: HalfLife
-    trends: Trends
-    season: Season
     level: float
     inference: Inference
-    anticipation: int
-    never_treated: object
+    season: Season
     missing: Missing
     outliers: Outliers
-    logged: bool
-    exits: Exits
-    strict: bool
+    rank: Rank = "auto"
+    half_life: HalfLife = "auto"
+    trends: Trends = "auto"
+    anticipation: int = 0
+    never_treated: object = None
+    logged: bool = False
+    exits: Exits = "raise"
+    strict: bool = True
 
     @property
     def fixed_rank(self) -> int | None:

@@ -25,6 +25,13 @@ ADDED_COLUMNS = (*CELL_COLUMNS, *PERIOD_COLUMNS)
 STATISTICS = {"n_cells": pl.Int64()} | dict.fromkeys(
     ("effect", "se", "lower", "upper", "p_value"), pl.Float64()
 )
+AUDIT_COLUMNS: dict[str, pl.DataType] = {
+    **dict.fromkeys(("estimator", "settings"), pl.String()),
+    **dict.fromkeys(("n_treated", "n_controls"), pl.Int64()),
+    "df": pl.Float64(),
+    "problems": pl.List(pl.String),
+    "version": pl.String(),
+}
 POWER_FIGURES = "se", "mde", "mde_lift", "mde_lift_lower", "mde_lift_upper"
 # What a lazy `infer` keeps of its fit: one row of lists, by input row, treated cell and period.
 LAZY_SCHEMA = {
@@ -32,6 +39,11 @@ LAZY_SCHEMA = {
     "row": pl.List(pl.Int64),
     **dict.fromkeys((*CELL_PARTS, *PERIOD_PARTS), pl.List(pl.Float64)),
 }
+
+
+def problem_columns(period_type: pl.DataType) -> dict[str, pl.DataType]:
+    text = pl.String()
+    return {"code": text, "severity": text, "unit": text, "period": period_type, "message": text}
 
 
 def cell_columns(*, counterfactual: Any, ite: Any, ite_se: Any, critical: Any) -> dict[str, Any]:

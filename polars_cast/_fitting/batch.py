@@ -1,11 +1,11 @@
-"""Many panels from one frame: what each has to say, and which of them failed."""
+"""The problems of one call: those of its frame, those of each panel, and which panels failed."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from .._common.errors import Issue, Offenders, PanelError, cause_of, counted
+from .._common.errors import Code, Offenders, PanelError, Problem, counted, distinct
 from .._common.options import Options
 from .._panel.groups import Group
 from .._panel.input_format import InputFormat
@@ -22,27 +22,29 @@ _CELLS_AT_ONCE = 2**15
 @dataclass
 class Batch:
     strict: bool  # whether one group's failure ends the call
-    issues: dict[Group, list[Issue]] = field(default_factory=dict)  # of the groups that succeeded
-    failures: dict[Group, Issue] = field(default_factory=dict)
+    shared: list[Problem] = field(default_factory=list)  # that concern every group
+    problems: dict[Group, list[Problem]] = field(default_factory=dict)  # of those that succeeded
+    failures: dict[Group, Problem] = field(default_factory=dict)
 
-    @staticmethod
-    def joined(parts: list["Batch"]) -> "Batch":
-        whole = Batch(parts[0].strict)
+    def absorb(self, parts: Iterable["Batch"]) -> None:
         for part in parts:
-            whole.issues |= part.issues
-            whole.failures |= part.failures
-        return whole
+            self.problems |= part.problems
+            self.failures |= part.failures
+
+    @property
+    def groups(self) -> list[Group]:
+        return sorted(self.failures.keys() | self.problems.keys())
 
     @contextmanager
     def attempt(self, group: Group, remark: str = "") -> Iterator[None]:
         try:
             yield
         except PanelError as error:
-            message = f"{error}{remark}"
+            problem = replace(error.problem, message=f"{error}{remark}")
             if self.strict:
-                raise PanelError(_in_group(group, message)) from None
-            self.failures[group] = Issue(cause_of(error), message)
-            self.issues.pop(group, None)
+                raise _in_group(group, problem).as_error() from None
+            self.failures[group] = problem
+            self.problems.pop(group, None)
 
     def each(
         self, step: Callable[[Item], Result], items: Iterable[tuple[Group, Item]]
@@ -58,47 +60,49 @@ class Batch:
         panels = _in_handfuls(panels, lambda panel: panel.grid.size)
         studies = self.each(lambda panel: Study.fit(panel, input_format, options), panels)
         for group, study in _in_handfuls(studies, lambda study: study.panel.grid.size):
-            self.issues[group] = list(study.issues)
+            self.problems[group] = list(study.problems)
             yield group, study
 
-    def messages(self) -> list[str]:
-        """One for each kind of issue, however many groups it arose in, and one for all failures."""
-        by_code: dict[str, dict[Group, str]] = {}
-        for group in sorted(self.issues):
-            for issue in self.issues[group]:
-                by_code.setdefault(issue.code, {})[group] = issue.message
-        messages = [_merged(by_group) for by_group in by_code.values()]
-        if self.failures:
-            messages.append(self._failures_message())
-        return messages
+    def warnings_of(self, group: Group) -> list[Problem]:
+        return distinct([*self.shared, *self.problems.get(group, [])])
 
-    def _failures_message(self) -> str:
-        names_by_code: dict[str, list[str]] = {}
+    def summary(self) -> list[Problem]:
+        """One for each kind of problem, however many groups had it, and one for all failures."""
+        by_kind: dict[tuple[Code, str], dict[Group, Problem]] = {}
+        for group in sorted(self.problems):
+            for problem in self.problems[group]:
+                by_kind.setdefault(problem.kind, {})[group] = problem
+        summary = [_merged(by_group) for by_group in by_kind.values()]
+        if self.failures:
+            summary.append(self._failures_summary())
+        return summary
+
+    def _failures_summary(self) -> Problem:
+        names_by_code: dict[Code, list[str]] = {}
         for group in sorted(self.failures):
             names_by_code.setdefault(self.failures[group].code, []).append(group.name)
         causes = [
-            f"{code} in {Offenders.from_names('group', len(names), names)}"
+            f"{code.phrase} in {Offenders.from_names('group', len(names), names)}"
             for code, names in names_by_code.items()
         ]
-        n_groups = len(self.failures.keys() | self.issues.keys())
         message = (
-            f"{counted(len(self.failures), 'group')} of {n_groups:,} could not be estimated, and "
-            f"the results there are null: {'; '.join(causes)}. The `error` column of "
-            "`effects(..., strict=False)` gives each one's reason and cure."
+            f"{counted(len(self.failures), 'group')} of {len(self.groups):,} could not be "
+            f"estimated, and the results there are null: {'; '.join(causes)}. The `error` column "
+            "of `effects(..., strict=False)` gives each one's reason and cure."
         )
-        if any(ADVICE_TO_USE_BY in issue.message for issue in self.failures.values()):
+        if any(ADVICE_TO_USE_BY in problem.message for problem in self.failures.values()):
             message += ADVICE_TO_USE_BY
-        return message
+        return Problem(Code.GROUPS_FAILED, message)
 
 
-def _merged(by_group: dict[Group, str]) -> str:
-    """The first group's message, and the names of the others."""
+def _merged(by_group: dict[Group, Problem]) -> Problem:
+    """The first group's problem, with the names of the others."""
     first, *others = by_group
-    message = _in_group(first, by_group[first])
+    problem = _in_group(first, by_group[first])
     if not others:
-        return message
+        return problem
     rest = Offenders.from_names("other group", len(others), (group.name for group in others))
-    return f"{message} The same kind of problem arose in {rest}."
+    return replace(problem, message=f"{problem.message} The same kind of problem arose in {rest}.")
 
 
 def _in_handfuls(
@@ -121,5 +125,7 @@ def _in_handfuls(
     yield from handful
 
 
-def _in_group(group: Group, message: str) -> str:
-    return f"In group {group.name}: {message}" if group.name else message
+def _in_group(group: Group, problem: Problem) -> Problem:
+    if not group.name:
+        return problem
+    return replace(problem, message=f"In group {group.name}: {problem.message}")

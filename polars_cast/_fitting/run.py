@@ -1,6 +1,8 @@
 """Run the estimator that the options name, and say why if it can estimate nothing."""
 
-from .._common.errors import PanelError, cause_of, failure, show
+from numpy.linalg import LinAlgError
+
+from .._common.errors import Code, PanelError, show
 from .._common.options import Options
 from .._core.blocks.arrays import MOST_NUMBERS
 from .._core.blocks.block import Blocks, Contents
@@ -10,13 +12,12 @@ from .._panel.input_format import InputFormat
 from .._panel.values.columns import Columns
 from .registry import lookup, suggest
 
-# How failed groups are counted in a warning.
-_CAUSES = {
-    "history": "too little history",
-    "controls": "too few controls",
-    "singular": "a factor that the controls do not show",
-    "size": "too large a panel",
-    "clusters": "too few clusters",
+_CODES = {
+    "history": Code.TOO_LITTLE_HISTORY,
+    "controls": Code.TOO_FEW_CONTROLS,
+    "singular": Code.UNSEEN_FACTOR,
+    "size": Code.TOO_LARGE_A_PANEL,
+    "clusters": Code.TOO_FEW_CLUSTERS,
 }
 ADVICE_TO_USE_BY = (
     " Each group of `over` needs treated units and controls of its own. To compare groups that "
@@ -36,33 +37,39 @@ def run_estimator(
         covariate = input_format.covariates[error.covariate]
         raise covariate.too_many(error.categories, error.units) from None
     except UnfittableError as error:
-        cause = "no controls alike" if isinstance(error.cause, Term) else _CAUSES[error.cause]
+        code = Code.NO_CONTROLS_ALIKE if isinstance(error.cause, Term) else _CODES[error.cause]
         reason = _reason(error, input_format, options)
-        raise failure(cause, f"Nothing can be estimated: {reason}") from None
+        raise PanelError(f"Nothing can be estimated: {reason}", code) from None
+    except LinAlgError as error:
+        raise PanelError(
+            f"The arithmetic of the fit broke down ({error}). Check "
+            f"{input_format.columns.outcome} and any covariates for extreme values.",
+            Code.NUMERICAL_FAILURE,
+        ) from None
     traits = estimate.adjustment.terms.traits
     if traits and not entry.takes_traits:
-        raise failure(
-            "a covariate that never changes",
+        raise PanelError(
             f"{input_format.columns.covariates[traits[0].covariate]} is constant within each unit, "
             f"and {entry.name_in_prose} cannot use such a covariate (a trait). Pass "
             f"{suggest(lambda other: other.takes_traits)}, or leave the column out of "
             "`covariates`.",
+            Code.TRAIT_NOT_ALLOWED,
         )
     return estimate
 
 
 def no_treated_unit(columns: Columns) -> PanelError:
-    return failure(
-        "no treated unit",
+    return PanelError(
         f"No unit is treated: {columns.treatment} marks no treatment within the periods of "
         f"{columns.time}. Check that it is the right column, and that any adoption dates in it are "
         f"on the same scale as the periods.{_advice_under_over(columns)}",
+        Code.NO_TREATED_UNIT,
     )
 
 
 def no_history_in_group(error: PanelError, columns: Columns) -> PanelError:
     """A column that is filled only on treated rows makes groups with no untreated row at all."""
-    return failure(cause_of(error), f"{error}{_advice_under_over(columns)}")
+    return PanelError(f"{error}{_advice_under_over(columns)}", error.problem.code)
 
 
 def _advice_under_over(columns: Columns) -> str:

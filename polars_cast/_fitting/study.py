@@ -1,35 +1,37 @@
-"""One panel, screened and estimated: what both `infer` and `fit` are made of."""
+"""One panel, screened and then estimated: what every call is made of."""
 
 from dataclasses import dataclass
 
 import polars as pl
 
-from .._common.errors import Caller, Issue
+from .._common.errors import Problem
 from .._common.options import Options
 from .._core.blocks.arrays import Ints
-from .._core.blocks.block import Blocks, InMemory
+from .._core.blocks.block import Blocks, Contents, InMemory
 from .._core.estimate import Estimate
 from .._core.screens.screening import Screening
-from .._panel.input_format import Encoded, InputFormat, Rows
+from .._panel.input_format import InputFormat
 from .._panel.panel import Panel
 from .._panel.values.columns import Columns
-from .issues.data import DataFindings
-from .issues.gather import all_issues
-from .issues.units import UnitFindings
+from .problems.calendar import calendar_problems, season_problems
+from .problems.covariates import covariate_problems
+from .problems.data import DataFindings, data_problems
+from .problems.estimate import estimate_problems, inference_problems
+from .problems.units import UnitFindings, unit_problems
 from .run import no_history_in_group, no_treated_unit, run_estimator
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fitted:
-    """An estimated panel, whether its blocks lie in memory or on disk."""
+class Screened:
+    """A panel that is ready for any number of fits, whether its blocks lie in memory or on disk."""
 
     options: Options
     input_format: InputFormat
     present: Ints  # (T,) the panel's periods, as positions in the calendar
-    blocks: Blocks  # as the estimator was given them
+    blocks: Blocks  # as an estimator is given them
+    has_gaps: bool
     screening: Screening
-    estimate: Estimate
-    issues: list[Issue]
+    findings: DataFindings
 
     @property
     def columns(self) -> Columns:
@@ -37,7 +39,40 @@ class Fitted:
 
     @property
     def periods(self) -> pl.Series:
-        return self.input_format.calendar.labels[self.present]
+        return self.input_format.calendar.labels_of(self.present)
+
+    @property
+    def contents(self) -> Contents:
+        contents = self.input_format.contents(self.present)
+        return contents._replace(gaps=self.has_gaps, stops_at_zero=self.screening.stops_at_zero)
+
+    def run_estimator(self) -> Estimate:
+        return run_estimator(self.blocks, self.contents, self.input_format, self.options)
+
+    def list_problems(self, estimate: Estimate, units: UnitFindings) -> list[Problem]:
+        """Those of a fit, in the order in which they arose."""
+        columns = self.columns
+        options = self.options
+        periods = self.periods
+        return [
+            *data_problems(self.findings, columns, periods, options),
+            *unit_problems(units, columns, options, estimate.n_pre_to_exceed),
+            *calendar_problems(self.input_format, self.present, options),
+            *season_problems(estimate, columns, options),
+            *estimate_problems(estimate, self.input_format, periods, options),
+            *covariate_problems(estimate.adjustment, self.input_format, options),
+            *inference_problems(estimate, columns, periods, options),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted(Screened):
+    estimate: Estimate
+    problems: list[Problem]  # but for those of the `input_format`
+
+    @property
+    def all_problems(self) -> list[Problem]:
+        return [*self.input_format.problems, *self.problems]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,40 +87,41 @@ class Study(Fitted):
     @staticmethod
     def fit(panel: Panel, input_format: InputFormat, options: Options) -> "Study":
         _check_adoption(panel, input_format)
-        unscreened = panel.blocks
-        contents = input_format.contents(panel.present, gaps=False)
-        screening = Screening.fit(unscreened, contents, logged=options.logged)
-        data = DataFindings.gather(screening, panel.units.ids, unscreened)
-        panel = panel.cleaned(data.cleaning(screening, options), options)
-
-        contents = contents._replace(
-            gaps=panel.units.has_gaps, stops_at_zero=screening.stops_at_zero
-        )
-        estimate = run_estimator(panel.blocks, contents, input_format, options)
-        status = panel.units.status(estimate.blocks, estimate.n_pre_to_exceed)
-        units = UnitFindings.gather(panel.units, status)
+        screened, cleaned = screen(panel, input_format, options)
+        estimate = screened.run_estimator()
+        status = cleaned.units.status(estimate.blocks, estimate.n_pre_to_exceed)
+        units = UnitFindings.gather(cleaned.units, status, panel.periods)
         return Study(
-            options=options,
-            input_format=input_format,
-            present=panel.present,
-            blocks=panel.blocks,
-            screening=screening,
+            **vars(screened),
             estimate=estimate,
-            issues=all_issues(input_format, panel.present, options, estimate, data, units),
-            panel=panel,
-            unscreened=unscreened,
+            problems=screened.list_problems(estimate, units),
+            panel=cleaned,
+            unscreened=panel.blocks,
             status=status,
             n_treated_without_outcome=units.treated_gaps,
         )
 
 
-def read_rows(
-    data: pl.DataFrame, columns: Columns, options: Options, caller: Caller
-) -> tuple[Rows, InputFormat]:
-    """`data` has the sources under their keys."""
-    encoded = Encoded.from_frame(data, columns)
-    input_format = InputFormat.infer(columns, encoded.profile(), options.never_treated, caller)
-    return input_format.rows(encoded), input_format
+def screen(
+    panel: Panel, input_format: InputFormat, options: Options, *, without_totals: bool = False
+) -> tuple[Screened, Panel]:
+    """Also gives the panel as the screens have cleaned it."""
+    contents = input_format.contents(panel.present)
+    screening = Screening.fit(panel.blocks, contents, logged=options.logged)
+    if without_totals:
+        screening = screening.with_totals_redundant(panel.blocks)
+    findings = DataFindings.gather(screening, panel.units.ids, panel.periods, panel.blocks)
+    cleaned = panel.cleaned(findings.cleaning(screening, options), options)
+    screened = Screened(
+        options=options,
+        input_format=input_format,
+        present=panel.present,
+        blocks=cleaned.blocks,
+        has_gaps=cleaned.units.has_gaps,
+        screening=screening,
+        findings=findings,
+    )
+    return screened, cleaned
 
 
 def _check_adoption(panel: Panel, input_format: InputFormat) -> None:

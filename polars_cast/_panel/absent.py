@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common.errors import PanelError, failure
+from .._common.errors import Code, PanelError
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .._core.blocks.block import Block, InMemory
 from .layout import ABSENT, Layout
@@ -100,10 +100,10 @@ def completed(
 
 
 def _unknown_on_absent_rows(name: str) -> PanelError:
-    return failure(
-        "null values",
+    return PanelError(
         f'missing="zero" counts the cells that have no row, but their value of {name} is unknown. '
         "That value cannot be worked out from the unit alone, the period alone, or the event time "
         "alone. Add those rows to the frame, with that value and an outcome of 0. To make the "
         "rows, cross join the units with the periods, and then left join your frame to the result.",
+        Code.NULL_VALUES,
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.errors import failure, show
+from .._common.errors import Code, PanelError, show
 from .._common.options import Exits
 from .._core.blocks.arrays import Floats, Ints
 from .._core.blocks.block import Block, InMemory, block_slices
@@ -50,11 +50,13 @@ def cluster_of_units(layout: Layout) -> Ints | None:
     cluster[units.codes] = clusters.codes
     conflicts = cluster[units.codes] != clusters.codes
     if conflicts.any():
-        raise failure(
-            "conflicting values",
-            f"{_cluster_column(clusters)} has two different values for {units.on_rows(conflicts)}. "
+        faulty = units.on_rows(conflicts)
+        raise PanelError(
+            f"{_cluster_column(clusters)} has two different values for {faulty}. "
             "A unit must stay in one cluster. If different clusters reuse the same values of "
             f"{layout.columns.unit_label} for different units, add the cluster column to `unit`.",
+            Code.CONFLICTING_VALUES,
+            faulty,
         )
     return cluster
 
@@ -65,11 +67,13 @@ def _check_clusters_given(units: Ids, clusters: Ids) -> None:
         return
     lacking = is_blank[clusters.codes]
     if lacking.any():
-        raise failure(
-            "null values",
-            f"{_cluster_column(clusters)} is null or blank on rows of {units.on_rows(lacking)}. "
+        faulty = units.on_rows(lacking)
+        raise PanelError(
+            f"{_cluster_column(clusters)} is null or blank on rows of {faulty}. "
             "Give every row its unit's cluster. A unit that belongs to no cluster needs a cluster "
             "label of its own.",
+            Code.NULL_VALUES,
+            faulty,
         )
 
 

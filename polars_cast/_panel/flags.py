@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import polars as pl
 
-from .._common.errors import Offenders, PanelError, show
+from .._common.errors import Code, Offenders, PanelError, show
 from .time.conversions import packing
 from .time.moments import lookup_keys
 from .time.periods import NO_VALUE, Lookup
@@ -31,14 +31,16 @@ def read_flags(source: Source, values: pl.Series) -> Lookup:
     if values.dtype.is_nested() or values.dtype.is_temporal():
         raise PanelError(
             f"{source} is {values.dtype}, not true/false or 0/1. "
-            "If it holds each unit's first treated period, pass it as `treated_from`."
+            "If it holds each unit's first treated period, pass it as `treated_from`.",
+            Code.UNREADABLE_VALUES,
         )
     flags = {value: _read_flag(value) for value in lookup_keys(values)}
     unreadable = [value for value, flag in flags.items() if flag is None]
     if unreadable:
         others = Offenders.from_names("other value", len(unreadable), map(show, unreadable))
         raise PanelError(
-            f"{source} must be true/false or 0/1, but has {others}. {_cure(source, flags)}"
+            f"{source} must be true/false or 0/1, but has {others}. {_cure(source, flags)}",
+            Code.UNREADABLE_VALUES,
         )
     return Lookup({value: flag for value, flag in flags.items() if flag is not None})
 

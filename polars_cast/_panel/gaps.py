@@ -4,11 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.errors import PanelError, failure
+from .._common.errors import Code, PanelError
 from .._common.options import Options
 from .._core.blocks.arrays import Bools, Ints
 from .._core.blocks.block import Block, InMemory
 from .layout import Layout, name_cells
+
+
+class Gaps(NamedTuple):
+    """Each unit's cells without an outcome. The fields are as in `UnitTable`."""
+
+    gaps: Ints
+    first_gap: Ints
+    treated_gaps: Ints
+    first_treated_gap: Ints
 
 
 class SettledGaps(NamedTuple):
@@ -16,17 +25,8 @@ class SettledGaps(NamedTuple):
 
     blocks: InMemory
     n_pre: Ints
-    gaps: Ints
-    treated_gaps: Ints
+    counts: Gaps
     redundant: Bools
-
-
-class _BlockGaps(NamedTuple):
-    """For one block, (n,) each."""
-
-    unit: Ints
-    gaps: Ints
-    treated_gaps: Ints
 
 
 def settle_gaps(
@@ -38,11 +38,11 @@ def settle_gaps(
     gaps_before_cleaning: Ints | None = None,
 ) -> SettledGaps:
     """Give `gaps_before_cleaning` if the screens have changed `blocks` since the last count."""
-    gaps = np.zeros(len(n_pre), dtype=np.int64)
-    treated_gaps = np.zeros(len(n_pre), dtype=np.int64)
-    for counts in blocks.map_reduce(_count_gaps):
-        gaps[counts.unit] = counts.gaps
-        treated_gaps[counts.unit] = counts.treated_gaps
+    counts = Gaps._make(np.zeros(len(n_pre), dtype=np.int64) for _ in Gaps._fields)
+    for units, block_counts in blocks.map_reduce(_count_gaps):
+        for field, values in zip(counts, block_counts, strict=True):
+            field[units] = values
+    gaps = counts.gaps
     if gaps_before_cleaning is not None:
         gaps = np.maximum(gaps, gaps_before_cleaning)  # a unit that was dropped stays so
 
@@ -54,21 +54,26 @@ def settle_gaps(
     return SettledGaps(
         blocks=blocks,
         n_pre=n_pre,
-        gaps=gaps,
-        treated_gaps=treated_gaps,
+        counts=counts._replace(gaps=gaps),
         redundant=_redundant_units(blocks, len(n_pre)),
     )
 
 
-def _count_gaps(block: Block) -> list[_BlockGaps]:
-    """Empty if the block has every outcome."""
+def _count_gaps(block: Block) -> list[tuple[Ints, Gaps]]:
+    """The units and their gaps. Empty if the block has every outcome."""
     no_outcome = np.isnan(block.outcome)
     if not no_outcome.any():
         return []
     untreated = block.untreated()
-    gaps = (no_outcome & untreated).sum(axis=0)
-    treated_gaps = (no_outcome & ~untreated & ~block.off()).sum(axis=0)
-    return [_BlockGaps(unit=block.unit, gaps=gaps, treated_gaps=treated_gaps)]
+    gaps = no_outcome & untreated
+    treated_gaps = no_outcome & ~untreated & ~block.off()
+    counts = Gaps(
+        gaps=gaps.sum(axis=0),
+        first_gap=gaps.argmax(axis=0),
+        treated_gaps=treated_gaps.sum(axis=0),
+        first_treated_gap=treated_gaps.argmax(axis=0),
+    )
+    return [(block.unit, counts)]
 
 
 def _redundant_units(blocks: InMemory, n_units: int) -> Bools:
@@ -86,8 +91,9 @@ def _gaps_refused(layout: Layout, blocks: InMemory, *, cleaned: bool) -> PanelEr
     unit, period = np.nonzero(is_gap)
     where = name_cells("untreated cell", layout.rows, layout.periods, unit, period)
     dropped = ', counting those that outliers="drop" has dropped' if cleaned else ""
-    return failure(
-        "gaps",
+    return PanelError(
         f'{layout.columns.outcome} is missing in {where}{dropped}. Pass missing="fill" to fill '
         'those cells from the low-rank fit, or missing="drop" to leave those units out.',
+        Code.GAPS,
+        where,
     )

@@ -19,6 +19,7 @@ class Group:
 
     number: int = 0  # its place among the frame's sorted keys
     name: str = field(default="", compare=False)  # for messages, which shorten long values
+    row: int = field(default=0, compare=False)  # one of its rows, from which to take its keys
 
 
 def groups(
@@ -35,11 +36,11 @@ def groups(
     ids = Ids.from_sources(data, over)
     if rows.index is not None:
         ids = ids.take(rows.index)
-    ids.check_spelling(over)
     if all_keys is not None:
         ids = ids.among(all_keys)
     for group, positions in members(ids):
-        yield group, rows.take(positions)
+        row = group.row if rows.index is None else int(rows.index[group.row])
+        yield replace(group, row=row), rows.take(positions)
 
 
 def members(ids: Ids) -> Iterator[tuple[Group, Ints]]:
@@ -52,4 +53,4 @@ def members(ids: Ids) -> Iterator[tuple[Group, Ints]]:
     # Not strict: without any rows there is no group, but `np.split` still gives one part.
     for number, key, positions in zip(numbers.tolist(), keys, positions_by_group, strict=False):
         name = ", ".join(f"{column}={show(value)}" for column, value in key.items())
-        yield Group(number=number, name=name), positions
+        yield Group(number=number, name=name, row=int(positions[0])), positions

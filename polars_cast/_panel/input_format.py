@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from .._common.errors import Caller, PanelError, show
+from .._common.errors import Code, PanelError, Problem, show
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Contents
 from .flags import read_flags
@@ -39,9 +39,7 @@ class InputFormat:
         columns: Columns,
         profile: ColumnProfile,
         never_treated: object,
-        caller: Caller | None = None,
     ) -> "InputFormat":
-        """Gives its warnings at once, since they may name the cause of a later error."""
         is_flag = columns.treatment.role != "treated_from"
         if is_flag and never_treated is not None:
             raise PanelError(
@@ -63,11 +61,7 @@ class InputFormat:
         if profile.clusters is not None:
             check_spelling(profile.clusters, columns.cluster)
 
-        covariate_warnings = [covariate.warning for covariate in covariates if covariate.warning]
-        caller = caller or Caller.here()
-        caller.warn(calendar.warnings + covariate_warnings)
-
-        input_format = InputFormat(
+        return InputFormat(
             columns=columns,
             calendar=calendar,
             flags=flags,
@@ -76,13 +70,21 @@ class InputFormat:
             covariates=covariates,
             clusters=profile.clusters,
         )
-        input_format._check_history(some_unit_switches=profile.switches)
-        return input_format
 
-    def contents(self, present: Ints, *, gaps: bool) -> Contents:
-        """Of a panel that has the calendar's periods `present`."""
+    @property
+    def problems(self) -> list[Problem]:
+        """Where the columns could be read in another way."""
+        covariates = [
+            Problem(Code.CODES_OR_AMOUNTS, covariate.warning, topic=covariate.source.key)
+            for covariate in self.covariates
+            if covariate.warning
+        ]
+        return [*self.calendar.problems, *covariates]
+
+    def contents(self, present: Ints) -> Contents:
+        """Of a panel that has the calendar's periods `present`, before it is screened."""
         return Contents(
-            gaps=gaps,
+            gaps=False,
             weighted=self.columns.weighted,
             clustered=self.clusters is not None,
             categorical=tuple(covariate.categories is not None for covariate in self.covariates),
@@ -121,7 +123,7 @@ class InputFormat:
         timestamps = [self.calendar.date_timestamps[show(launch)] for launch in launches]
         return treated_throughout(self.columns, periods, launches[np.argsort(timestamps)])
 
-    def _check_history(self, *, some_unit_switches: bool) -> None:
+    def check_history(self, *, some_unit_switches: bool) -> None:
         """Refuse a frame that has treated units, but no untreated period of any of them."""
         labels = self.calendar.labels
         if self.flags is None:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Offenders, PanelError, failure
+from .._common.errors import MOST_EXAMPLES, Code, Offenders, PanelError
 from .._core.blocks.arrays import Bools, Ints, slabs
 from .._core.blocks.threads import thread_map
 from .rows import Rows
 from .time.periods import too_fine
 from .values.codes import occurring, recode
 from .values.columns import Columns
+from .values.ids import name_units_from
 
 ABSENT = -1  # in the grid, a cell that has no row
 MOST_CELLS = 2_000_000_000  # so that a row's position fits in 32 bits
@@ -60,7 +61,9 @@ def name_cells(noun: str, rows: Rows, periods: pl.Series, unit: Ints, period: In
     """The cells (unit[k], period[k]), for a message."""
     examples = zip(unit[:MOST_EXAMPLES], period[:MOST_EXAMPLES], strict=True)
     names = (f"{rows.units.name(i)} in {periods[int(t)]}" for i, t in examples)
-    return Offenders.from_names(noun, len(unit), names)
+    cells = Offenders.from_names(noun, len(unit), names)
+    units = name_units_from(rows.units.table, unit, period, periods)
+    return replace(cells, ids=units.ids, periods=units.periods)
 
 
 def _build_grid(columns: Columns, rows: Rows, periods: pl.Series) -> Ints:
@@ -96,17 +99,18 @@ def _check_shape(columns: Columns, n_units: int, n_periods: int, n_rows: int) ->
             f"{n_rows / n_units:.3g} of them on average, so the panel is too sparse",
         )
     if max(n_cells, n_rows) > MOST_CELLS:
-        raise failure(
-            "too large a panel",
+        raise PanelError(
             f"The panel has {n_units:,} units × {n_periods:,} periods, over the limit of "
             f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`.",
+            Code.TOO_LARGE_A_PANEL,
         )
 
 
 def _duplicate_rows(columns: Columns, cells: Offenders) -> PanelError:
-    return failure(
-        "duplicate rows",
+    return PanelError(
         f"There are duplicate rows for {cells} of {columns.unit_label} and {columns.time.name!r}. "
         "Remove or aggregate the duplicates, so that each unit has one row for each period. If "
         "another column tells the rows apart, add that column to `unit` or `over`.",
+        Code.DUPLICATE_ROWS,
+        cells,
     )

@@ -69,8 +69,7 @@ class Panel(Layout):
             ids=rows.units.table,
             adoption=adoption,
             n_pre=settled.n_pre,
-            gaps=settled.gaps,
-            treated_gaps=settled.treated_gaps,
+            **settled.counts._asdict(),
             redundant=settled.redundant,
             hidden_launch=hidden_launches(layout, adoption),
             least_count=least_count,
@@ -97,8 +96,7 @@ class Panel(Layout):
         units = replace(
             self.units,
             n_pre=settled.n_pre,
-            gaps=settled.gaps,
-            treated_gaps=settled.treated_gaps,
+            **settled.counts._asdict(),
             redundant=settled.redundant,
         )
         return replace(self, units=units, blocks=settled.blocks)

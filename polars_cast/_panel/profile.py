@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .flags import some_unit_switches
 from .time.calendars import Usage
 from .values.codes import Coded, encode
@@ -72,9 +72,13 @@ class Encoded:
     def clusters(self) -> Ids | None:
         return Ids.from_sources(self.data, self.columns.cluster) if self.columns.cluster else None
 
+    @cached_property
+    def groups(self) -> Ids:
+        return Ids.from_sources(self.data, self.columns.over)
+
     def profile(self) -> ColumnProfile:
         columns = self.columns
-        groups = Ids.from_sources(self.data, columns.over) if columns.over else None
+        groups = self.groups if columns.over else None
         weights = pl.Series(dtype=pl.Null)
         if columns.weights is not None:
             weights = format_samples(self.data[columns.weights.key])
@@ -99,7 +103,9 @@ class Encoded:
 
 
 def no_rows() -> PanelError:
-    return PanelError("The frame has no rows. Check the filters and joins that made it.")
+    return PanelError(
+        "The frame has no rows. Check the filters and joins that made it.", Code.NO_ROWS
+    )
 
 
 def _union(parts: Sequence[pl.Series]) -> pl.Series:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import MOST_EXAMPLES, Offenders, failure
+from .._common.errors import MOST_EXAMPLES, Code, Offenders, PanelError
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .time.periods import NO_VALUE
 from .values.columns import Columns, Source
@@ -68,11 +68,12 @@ class Rows:
         names = (self._name(row, labels) for row in blank_rows[:MOST_EXAMPLES])
         where = Offenders.from_names("row", len(blank_rows), names)
         given = source.without_blanks(r"\S")
-        raise failure(
-            "null values",
+        raise PanelError(
             f"{source} is null or blank on {where}. Drop those rows if they are not data, such as "
             "a file's totals or footnotes. If the blanks come from merged cells in a spreadsheet, "
             f"pass {source.role}={given}.forward_fill().",
+            Code.NULL_VALUES,
+            self.units.on_rows(is_blank),
         )
 
     def _name(self, row: int, labels: pl.Series) -> str:

@@ -3,12 +3,13 @@
 import numpy as np
 import polars as pl
 
-from .._common.errors import PanelError, failure, show
+from .._common.errors import Code, PanelError, show
 from .._common.options import Exits
 from .._core.blocks.arrays import Ints
 from .rows import Rows
 from .time.periods import NO_VALUE, Calendar, Lookup
 from .values.columns import Columns, Source
+from .values.ids import name_units_from
 
 
 def find_adoption(
@@ -21,15 +22,15 @@ def find_adoption(
     never = len(calendar.labels)
     if source.role == "test":
         return _adoption_from_plan(source, rows, never)
-    return _adoption_from_flags(source, rows, never, exits)
+    return _adoption_from_flags(source, rows, calendar.labels, exits)
 
 
 def treated_throughout(columns: Columns, periods: pl.Series, launches: pl.Series) -> PanelError:
     """`launches` is in order, and is empty if treatment is a flag."""
     source = columns.treatment
     if source.role == "test":
-        return failure(
-            "too little history", f"{columns.time} has only one period. Give more history."
+        return PanelError(
+            f"{columns.time} has only one period. Give more history.", Code.TOO_LITTLE_HISTORY
         )
     span = _from_first_to_last(periods)
     if source.role == "treated":
@@ -44,9 +45,9 @@ def treated_throughout(columns: Columns, periods: pl.Series, launches: pl.Series
             "the adoption dates on the same scale as the periods, or add earlier periods. If the "
             "column is a 0/1 flag, pass it as `treated` instead."
         )
-    return failure(
-        "too little history",
+    return PanelError(
         f"Nothing can be estimated: every treated unit is treated from the first period. {cause}",
+        Code.TOO_LITTLE_HISTORY,
     )
 
 
@@ -89,9 +90,11 @@ def _conflicting_dates(source: Source, rows: Rows, calendar: Calendar, units: In
         )
     else:
         cure = _placeholder_cure(source, calendar.spellings(np.array([placeholder])))
-    return failure(
-        "conflicting values",
-        f"{source} has two different values for {rows.units.offenders(units)}. {cure}",
+    faulty = rows.units.offenders(units)
+    return PanelError(
+        f"{source} has two different values for {faulty}. {cure}",
+        Code.CONFLICTING_VALUES,
+        faulty,
     )
 
 
@@ -138,33 +141,38 @@ def _check_flags_given(source: Source, rows: Rows, flags: Lookup) -> None:
         cure = f"{source.text}.is_in({treated_words}).fill_null(False)"
     else:
         cure = f"{source.without_blanks('')}.fill_null(0)"
-    raise failure(
-        "null values",
-        f"{source} is null on rows of {rows.units.on_rows(lacking)}. "
+    faulty = rows.units.on_rows(lacking)
+    raise PanelError(
+        f"{source} is null on rows of {faulty}. "
         f"If null means untreated, pass {source.role}={cure}.",
+        Code.NULL_VALUES,
+        faulty,
     )
 
 
-def _adoption_from_flags(source: Source, rows: Rows, never: int, exits: Exits) -> Ints:
+def _adoption_from_flags(source: Source, rows: Rows, labels: pl.Series, exits: Exits) -> Ints:
     units = rows.units
     is_on = rows.treatment == 1
-    adoption = np.full(units.table.height, never)
+    adoption = np.full(units.table.height, len(labels))
     np.minimum.at(adoption, units.codes[is_on], rows.period[is_on])
     if exits == "raise":
-        _check_stays_on(source, rows, adoption)
+        _check_stays_on(source, rows, adoption, labels)
     return adoption
 
 
-def _check_stays_on(source: Source, rows: Rows, adoption: Ints) -> None:
+def _check_stays_on(source: Source, rows: Rows, adoption: Ints, labels: pl.Series) -> None:
     off_again = (rows.treatment == 0) & (rows.period > adoption[rows.units.codes])
     if off_again.any():
-        leavers = rows.units.on_rows(off_again)
-        raise failure(
-            "treatment that switches off",
+        leavers = name_units_from(
+            rows.units.table, rows.units.codes[off_again], rows.period[off_again], labels
+        )
+        raise PanelError(
             f"{source} goes from 1 back to 0 for {leavers}. If treatment ends, pass "
             'exits="follow". Those units then never serve as controls again, and only the rows in '
             "which treatment is on count in an effect. If the effect lasts after treatment ends, "
             "give each unit's first treated period in `treated_from` instead.",
+            Code.SWITCHES_OFF,
+            leavers,
         )
 
 
@@ -175,16 +183,18 @@ def _adoption_from_plan(source: Source, rows: Rows, never: int) -> Ints:
     planned[units.codes[rows.treatment == 1]] = True
     conflicts = (rows.treatment == 0) & planned[units.codes]
     if conflicts.any():
-        raise failure(
-            "conflicting values",
-            f"{source} is both true and false for {units.on_rows(conflicts)}. It must be true on "
+        faulty = units.on_rows(conflicts)
+        raise PanelError(
+            f"{source} is both true and false for {faulty}. It must be true on "
             "every row of a unit that the test will treat. The frame should hold only periods from "
             "before any treatment.",
+            Code.CONFLICTING_VALUES,
+            faulty,
         )
     if planned.all() or not planned.any():
-        raise failure(
-            "no test units, or no others",
+        raise PanelError(
             f"{source} is true for {'every' if planned.any() else 'no'} unit. Make it true for "
             "the units that the test will treat, and false for their controls.",
+            Code.NO_TEST_UNITS,
         )
     return np.where(planned, rows.period.max(), never)

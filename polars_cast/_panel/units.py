@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -42,7 +41,9 @@ class UnitTable:
     adoption: Ints  # first treated period; T for never
     n_pre: Ints  # `adoption` less anticipation; 0 for a unit that `missing` dropped
     gaps: Ints  # untreated cells without an outcome
+    first_gap: Ints  # the period of the first, if there is one
     treated_gaps: Ints  # treated cells without an outcome, and not after an exit
+    first_treated_gap: Ints
     redundant: Bools  # controls that add nothing to the others
     hidden_launch: Bools  # whether the row before a unit's first flagged one is absent
     # The least outcome, or −∞ unless all are whole numbers. It is +∞ if no row at all is absent.
@@ -56,12 +57,11 @@ class UnitTable:
         """Each unit's `Status`. `fitted` holds their blocks as the estimator has changed them."""
         # Each rule overrides those before it.
         status = np.where(self.gaps > 0, Status.FILLED, Status.USED)
-        for left_out in fitted.map_reduce(_left_out):
-            units = left_out.units
+        for units, n_periods in fitted.map_reduce(_left_out):
             status[units] = Status.TOO_SPARSE
             # Where one outcome is enough to fill from, a control that has one was of no use.
-            never_treated = self.adoption[units] == left_out.n_periods
-            could_be_filled = (self.gaps[units] < left_out.n_periods) & (too_few_periods == 0)
+            never_treated = self.adoption[units] == n_periods
+            could_be_filled = (self.gaps[units] < n_periods) & (too_few_periods == 0)
             status[units[never_treated & could_be_filled]] = Status.IDLE
             status[units[self.redundant[units]]] = Status.REDUNDANT
         status[self.n_pre <= too_few_periods] = Status.FEW_PRE_PERIODS
@@ -70,10 +70,6 @@ class UnitTable:
         return status
 
 
-class _LeftOut(NamedTuple):
-    units: Ints
-    n_periods: int
-
-
-def _left_out(block: Block) -> list[_LeftOut]:
-    return [_LeftOut(units=block.unit[block.n_pre == 0], n_periods=len(block.outcome))]
+def _left_out(block: Block) -> list[tuple[Ints, int]]:
+    """The units, and the count of periods."""
+    return [(block.unit[block.n_pre == 0], len(block.outcome))]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common.errors import failure
+from .._common.errors import Code, PanelError
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .layout import Layout
 from .values.columns import Source
@@ -77,10 +77,10 @@ def _check_magnitude(layout: Layout, source: Source, values: Floats) -> None:
         too_large = np.abs(values) > _LARGEST
         _refuse(layout, source, too_large, f"is beyond ±{_LARGEST}", "Rescale it.")
     if 0 < largest < _SMALLEST:
-        raise failure(
-            "unusable values",
+        raise PanelError(
             f"{source} has no value beyond ±{_SMALLEST}, so its values are too small to compute "
             "with. Rescale it.",
+            Code.UNUSABLE_VALUES,
         )
 
 
@@ -88,4 +88,4 @@ def _refuse(layout: Layout, source: Source, faulty: Bools, problem: str, cure: s
     """Raise if any row is `faulty`."""
     if faulty.any():
         where = layout.name_rows(faulty)
-        raise failure("unusable values", f"{source} {problem} on {where}. {cure}")
+        raise PanelError(f"{source} {problem} on {where}. {cure}", Code.UNUSABLE_VALUES, where)

@@ -7,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from .._common.errors import PanelError
 from .._common.options import Options
 from .._core.blocks.arrays import Ints
 from .._core.blocks.threads import serial_blas
 from .._core.screens.screening import Screening
 from .._fitting.batch import Batch
-from .._fitting.issues.data import DataFindings
-from .._fitting.issues.gather import all_issues
-from .._fitting.run import no_treated_unit, run_estimator
-from .._fitting.study import Fitted
+from .._fitting.problems.data import DataFindings
+from .._fitting.reading import SetAside, infer_format, set_aside
+from .._fitting.run import no_treated_unit
+from .._fitting.study import Fitted, Screened
 from .._panel.groups import Group, members
 from .._panel.input_format import ColumnProfile, InputFormat
 from .._panel.time.periods import NO_VALUE
 from .._panel.values.codes import encode, occurring
 from .._panel.values.columns import Columns
-from .._panel.values.ids import Ids
+from .._panel.values.ids import Ids, check_spelling
 from . import tasks
 from .bucketing import Bucket, write_buckets
 from .location import Location
@@ -47,12 +48,11 @@ class Run:
 class _Spread(NamedTuple):
     """The groups that are fitted across buckets."""
 
-    all_keys: pl.DataFrame | None  # of every group, spread or not
     periods: dict[Group, Ints]  # as positions in the calendar
     groups_in: dict[int, list[Group]]  # by the number of a bucket
 
 
-class _Screened(NamedTuple):
+class _Found(NamedTuple):
     screening: Screening
     findings: DataFindings
 
@@ -64,24 +64,41 @@ def fit_buckets(
     memory_budget: int,
     space: Workspace,
     runner: Runner,
+    batch: Batch,
 ) -> Run:
     buckets, n_rows = write_buckets(source, columns, memory_budget, space, runner.for_polars())
-    profiled = runner.for_polars().map_reduce(partial(tasks.profile, columns), buckets, "Reading")
-    profile = ColumnProfile.combined(profiled.profiles)
-    input_format = InputFormat.infer(columns, profile, options.never_treated)
-    spread = _spread_groups(input_format, buckets, profiled.group_periods)
+    profiled = _profile(columns, buckets, runner, aside=None)
+    all_keys = None
+    if columns.over:
+        all_keys = Ids.from_sources(pl.concat(profiled.group_periods), columns.over).table
+    aside = None
+    try:
+        profile = ColumnProfile.combined(profiled.profiles)
+        input_format = infer_format(columns, options, profile, batch)
+        if all_keys is not None:
+            check_spelling(all_keys, columns.over)
+    except PanelError as error:
+        if options.strict or all_keys is None:
+            raise
+        task = partial(tasks.profile_each_group, columns, all_keys)
+        profiles = runner.for_polars().map_reduce(task, buckets, "Reading")
+        aside = set_aside(profiles, all_keys, columns, options, batch, error)
+        profiled = _profile(columns, buckets, runner, aside)
+        profile = ColumnProfile.combined(profiled.profiles)
+        input_format = infer_format(columns, options, profile, batch)
+    spread = _spread_groups(input_format, buckets, profiled.group_periods, all_keys)
     plan = Plan(
         space=space,
         input_format=input_format,
         options=options,
-        group_keys=spread.all_keys,
+        group_keys=all_keys,
+        aside=aside,
         periods=spread.periods,
         n_buckets=len(buckets),
         n_rows=n_rows,
         cleanings={},
     )
 
-    batch = Batch(options.strict)
     with_spread_groups = [bucket for bucket in buckets if spread.groups_in[bucket.number]]
     parts = _lay_out(plan, runner, with_spread_groups, batch)
     unscreened = {group: [part.folder for part in parts[group]] for group in parts}
@@ -101,7 +118,7 @@ def fit_buckets(
     for group in parts:
         with batch.attempt(group):
             fits[group] = _fit(plan, runner, group, parts[group], screened[group])
-            batch.issues[group] = fits[group].issues
+            batch.problems[group] = fits[group].problems
     return Run(
         plan=plan,
         runner=runner,
@@ -113,21 +130,31 @@ def fit_buckets(
     )
 
 
+def _profile(
+    columns: Columns, buckets: list[Bucket], runner: Runner, aside: SetAside | None
+) -> tasks.Profiled:
+    task = partial(tasks.profile, columns, aside)
+    return runner.for_polars().map_reduce(task, buckets, "Reading")
+
+
 def _spread_groups(
-    input_format: InputFormat, buckets: list[Bucket], group_periods: list[pl.DataFrame]
+    input_format: InputFormat,
+    buckets: list[Bucket],
+    group_periods: list[pl.DataFrame],
+    all_keys: pl.DataFrame | None,
 ) -> _Spread:
     """`group_periods` has, for each bucket, the groups and periods that occur together in it."""
     columns = input_format.columns
     n_periods = len(input_format.calendar.labels)
-    if not columns.over:
+    if all_keys is None:
         everywhere = {bucket.number: [Group()] for bucket in buckets}
-        return _Spread(all_keys=None, periods={Group(): np.arange(n_periods)}, groups_in=everywhere)
+        return _Spread(periods={Group(): np.arange(n_periods)}, groups_in=everywhere)
 
     pairs = pl.concat(group_periods)
     bucket_numbers = [bucket.number for bucket in buckets]
     bucket_of_pair = np.repeat(bucket_numbers, [part.height for part in group_periods])
     period = input_format.calendar.period(encode(pairs[columns.time.key]))
-    ids = Ids.from_sources(pairs, columns.over)
+    ids = Ids.from_sources(pairs, columns.over).among(all_keys)
     periods = {}
     groups_in: dict[int, list[Group]] = {number: [] for number in bucket_numbers}
     for group, chosen in members(ids):
@@ -137,7 +164,7 @@ def _spread_groups(
             periods[group] = occurring(period[dated], n_periods)
             for number in its_buckets:
                 groups_in[number].append(group)
-    return _Spread(all_keys=ids.table, periods=periods, groups_in=groups_in)
+    return _Spread(periods=periods, groups_in=groups_in)
 
 
 def _lay_out(
@@ -147,7 +174,7 @@ def _lay_out(
     if not buckets:
         return {}
     laid_out = runner.for_polars().map_reduce(partial(tasks.lay_out, plan), buckets, "Arranging")
-    batch.failures |= Batch.joined(laid_out.batches).failures
+    batch.absorb(laid_out.batches)
     parts: dict[Group, list[tasks.Stored]] = {group: [] for group in plan.periods}
     for part in laid_out.stored:
         parts[part.group].append(part)
@@ -155,34 +182,36 @@ def _lay_out(
 
 
 @serial_blas()
-def _screen(plan: Plan, runner: Runner, group: Group, folders: list[Location]) -> _Screened:
-    contents = plan.input_format.contents(plan.periods[group], gaps=False)
+def _screen(plan: Plan, runner: Runner, group: Group, folders: list[Location]) -> _Found:
+    contents = plan.input_format.contents(plan.periods[group])
     screening = Screening.fit(OnDisk(folders, runner), contents, logged=plan.options.logged)
-    gather = partial(tasks.data_findings, screening)
+    periods = plan.input_format.calendar.labels_of(plan.periods[group])
+    gather = partial(tasks.data_findings, screening, periods)
     findings = runner.for_polars().map_reduce(gather, folders, "Checking")
-    return _Screened(screening=screening, findings=findings)
+    return _Found(screening=screening, findings=findings)
 
 
 @serial_blas()
 def _fit(
-    plan: Plan, runner: Runner, group: Group, parts: list[tasks.Stored], screened: _Screened
+    plan: Plan, runner: Runner, group: Group, parts: list[tasks.Stored], found: _Found
 ) -> Fitted:
     input_format = plan.input_format
     if not any(part.has_treated for part in parts):
         raise no_treated_unit(input_format.columns)
     blocks = OnDisk([part.folder for part in parts], runner)
-    present = plan.periods[group]
-    contents = input_format.contents(present, gaps=any(part.has_gaps for part in parts))
-    contents = contents._replace(stops_at_zero=screened.screening.stops_at_zero)
-    estimate = run_estimator(blocks, contents, input_format, plan.options)
-    gather = partial(tasks.unit_findings, estimate.transforms, estimate.n_pre_to_exceed)
-    units = runner.for_polars().map_reduce(gather, blocks.folders, "Checking")
-    return Fitted(
+    screened = Screened(
         options=plan.options,
         input_format=input_format,
-        present=present,
+        present=plan.periods[group],
         blocks=blocks,
-        screening=screened.screening,
-        estimate=estimate,
-        issues=all_issues(input_format, present, plan.options, estimate, screened.findings, units),
+        has_gaps=any(part.has_gaps for part in parts),
+        screening=found.screening,
+        findings=found.findings,
     )
+    estimate = screened.run_estimator()
+    gather = partial(
+        tasks.unit_findings, estimate.transforms, estimate.n_pre_to_exceed, screened.periods
+    )
+    units = runner.for_polars().map_reduce(gather, blocks.folders, "Checking")
+    problems = screened.list_problems(estimate, units)
+    return Fitted(**vars(screened), estimate=estimate, problems=problems)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._common.errors import Caller
 from .._core.blocks.arrays import Floats
 from .._core.blocks.block import BlockTransform, apply_transforms
 from .._core.inference.cells import TreatedCells
@@ -59,8 +58,8 @@ class _Job(NamedTuple):
     states: dict[Group, _FittedState]  # only those of its own groups
 
 
-def write_result(run: Run, names: list[str]) -> pl.LazyFrame:
-    """Write every bucket's rows with the added columns, and put the files in place."""
+def write_parts(run: Run, names: list[str]) -> None:
+    """Write every bucket's rows with the added columns. The run's batch gains their problems."""
     plan = run.plan
     states = {group: _FittedState.from_fit(fitted) for group, fitted in run.fits.items()}
     jobs = []
@@ -70,10 +69,11 @@ def write_result(run: Run, names: list[str]) -> pl.LazyFrame:
     plan.space.begin_result()
     failed = Batch(plan.options.strict, failures=run.batch.failures)
     write = partial(_write_bucket, plan, failed, names)
-    batches = run.runner.for_polars().map_reduce(write, jobs, "Writing")
-    if plan.input_format.columns.over:
-        Caller.here().warn(Batch.joined([run.batch, *batches]).messages())
+    run.batch.absorb(run.runner.for_polars().map_reduce(write, jobs, "Writing"))
 
+
+def publish(plan: Plan) -> pl.LazyFrame:
+    """Put the parts in place as the result."""
     parts = plan.space.written_parts()
     with plan.space.directory.safe_errors():
         n_written = count_rows(scan_files(parts)) if parts else 0
@@ -86,7 +86,7 @@ def write_result(run: Run, names: list[str]) -> pl.LazyFrame:
 
 
 def _write_bucket(plan: Plan, failed: Batch, names: list[str], job: _Job) -> list[Batch]:
-    """Gives the issues and failures of the groups that lie wholly in this bucket."""
+    """Gives the problems and failures of the groups that lie wholly in this bucket."""
     frame = job.bucket.read()
     batch = Batch(plan.options.strict, failures=dict(failed.failures))
     results = []

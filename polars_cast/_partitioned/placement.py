@@ -4,7 +4,7 @@ import math
 
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .._panel.values.columns import Columns, Source, by_name
 from .._panel.values.ids import folded
 from .source import reading
@@ -31,7 +31,8 @@ def bucket_count(n_rows: int, row_bytes: float, budget: int) -> int:
         least_budget = math.ceil(peak_bytes / MOST_BUCKETS)
         raise PanelError(
             f"{n_rows:,} rows would need over {MOST_BUCKETS:,} buckets. "
-            f"Raise `memory_budget` to at least {least_budget:,} bytes."
+            f"Raise `memory_budget` to at least {least_budget:,} bytes.",
+            Code.TOO_LARGE_A_PANEL,
         )
     return max(n_buckets, math.ceil(n_rows / _MOST_BUCKET_ROWS))
 

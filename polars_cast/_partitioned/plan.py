@@ -9,8 +9,9 @@ from .._common.options import Options
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import BlockTransform
 from .._fitting.batch import Batch
+from .._fitting.reading import SetAside
 from .._panel.groups import Group, groups
-from .._panel.input_format import Encoded, InputFormat
+from .._panel.input_format import Encoded, InputFormat, Rows
 from .._panel.panel import Panel
 from .._panel.values.columns import Columns, pick
 from .bucketing import Bucket
@@ -28,6 +29,7 @@ class Plan:
     # The groups that are fitted across buckets, and their periods as positions in the calendar. Any
     # other group lies in one bucket, and is fitted in memory as that is written.
     periods: dict[Group, Ints]
+    aside: SetAside | None
     n_buckets: int
     n_rows: int
     cleanings: dict[Group, BlockTransform]  # that the screens call for
@@ -38,8 +40,11 @@ class Plan:
         """In the bucket's `frame`, those of the groups that have not failed."""
         columns = self.input_format.columns
         data = pick(frame, columns.sources)
-        rows = self.input_format.rows(Encoded.from_frame(data, columns))
-        if not len(rows.period):
+        if self.aside is None:
+            rows: Rows | None = self.input_format.rows(Encoded.from_frame(data, columns))
+        else:
+            rows = self.aside.rows(data, self.input_format)
+        if rows is None or not len(rows.period):
             return
         first_key = bucket.number * _KEYS_PER_BUCKET
         for group, members in groups(data, rows, columns.over, self.group_keys):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .failures import FAILURES, from_the_system, quoted
 from .location import Location, sink_query
 from .workspace import ROW_GROUP, Workspace
@@ -36,7 +36,8 @@ def reading() -> Iterator[None]:
             raise OSError(quoted(error)) from None
         raise PanelError(
             f"Could not read the input: {quoted(error)}. If its files have changed since "
-            "the query was made, scan them again once they are complete."
+            "the query was made, scan them again once they are complete.",
+            Code.STORAGE,
         ) from None
 
 
@@ -49,7 +50,8 @@ def count_rows(frame: pl.LazyFrame) -> int:
             if "rt64" in str(error) or "`u128` to `u32`" in str(error):
                 raise PanelError(
                     f"The input has over {2**32 - 1:,} rows, the most that this build of Polars "
-                    'can count. Run pip install "polars[rt64]", here and on every worker.'
+                    'can count. Run pip install "polars[rt64]", here and on every worker.',
+                    Code.TOO_LARGE_A_PANEL,
                 ) from error
             raise
 

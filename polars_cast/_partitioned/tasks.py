@@ -7,8 +7,9 @@ import polars as pl
 from .._core.blocks.block import BlockTransform, apply_transforms
 from .._core.screens.screening import Screening
 from .._fitting.batch import Batch
-from .._fitting.issues.data import DataFindings
-from .._fitting.issues.units import UnitFindings
+from .._fitting.problems.data import DataFindings
+from .._fitting.problems.units import UnitFindings
+from .._fitting.reading import GroupProfiles, SetAside, profile_groups
 from .._panel.groups import Group
 from .._panel.input_format import ColumnProfile, Encoded
 from .._panel.values.columns import Columns, pick
@@ -39,14 +40,29 @@ class LaidOut(NamedTuple):
     batches: list[Batch]  # one for each bucket
 
 
-def profile(columns: Columns, bucket: Bucket) -> Profiled:
-    data = pick(bucket.read(stored_names(columns)), columns.sources)
+def profile(columns: Columns, aside: SetAside | None, bucket: Bucket) -> Profiled:
+    data = _sources(columns, bucket)
+    if aside is not None:
+        data = data[aside.kept_rows(data, columns)]
+        if data.is_empty():
+            return Profiled(profiles=[], group_periods=[data[_key_names(columns)]])
     group_periods = []
     if columns.over:
-        keys = [source.key for source in (*columns.over, columns.time)]
-        group_periods.append(data.select(keys).unique())
+        group_periods.append(data.select(_key_names(columns)).unique())
     profiles = [Encoded.from_frame(data, columns).profile()]
     return Profiled(profiles=profiles, group_periods=group_periods)
+
+
+def profile_each_group(columns: Columns, all_keys: pl.DataFrame, bucket: Bucket) -> GroupProfiles:
+    return profile_groups(_sources(columns, bucket), columns, all_keys)
+
+
+def _sources(columns: Columns, bucket: Bucket) -> pl.DataFrame:
+    return pick(bucket.read(stored_names(columns)), columns.sources)
+
+
+def _key_names(columns: Columns) -> list[str]:
+    return [source.key for source in (*columns.over, columns.time)]
 
 
 def lay_out(plan: Plan, bucket: Bucket) -> LaidOut:
@@ -68,13 +84,16 @@ def lay_out(plan: Plan, bucket: Bucket) -> LaidOut:
     return LaidOut(stored=stored, batches=[batch])
 
 
-def data_findings(screening: Screening, folder: Location) -> DataFindings:
-    return DataFindings.gather(screening, load_units(folder).ids, load_blocks(folder))
+def data_findings(screening: Screening, periods: pl.Series, folder: Location) -> DataFindings:
+    return DataFindings.gather(screening, load_units(folder).ids, periods, load_blocks(folder))
 
 
 def unit_findings(
-    transforms: tuple[BlockTransform, ...], n_pre_to_exceed: int, folder: Location
+    transforms: tuple[BlockTransform, ...],
+    n_pre_to_exceed: int,
+    periods: pl.Series,
+    folder: Location,
 ) -> UnitFindings:
     units = load_units(folder)
     status = units.status(apply_transforms(load_blocks(folder), transforms), n_pre_to_exceed)
-    return UnitFindings.gather(units, status)
+    return UnitFindings.gather(units, status, periods)

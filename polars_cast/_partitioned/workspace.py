@@ -4,11 +4,12 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from uuid import uuid4
 
 import polars as pl
 
+from .._common.errors import Problem
 from .location import Location
 
 ROW_GROUP = 2**15  # rows, in scratch files. It bears on memory and speed, and on no result
@@ -26,6 +27,7 @@ class Workspace(ABC):
     directory: Location  # where the result goes
     scratch: Location
     run: str  # in the name of every result file, which marks it as ours
+    problems: list[Problem] = field(default_factory=list, kw_only=True)
 
     @property
     def running(self) -> Location:

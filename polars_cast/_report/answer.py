@@ -14,8 +14,8 @@ from .._common.options import Scale
 from .._core.inference import scales
 from .._core.inference.intervals import Totals
 from .._fitting.study import Study
-from .._tables.effect_table import lift_issues, on_scale, overall_effect
-from .._tables.logarithms import logarithm_issues, looks_logged
+from .._tables.effect_table import lift_problems, on_scale, overall_effect
+from .._tables.logarithms import logarithm_problems, looks_logged
 from .numbers import Figure, amount, money
 from .rates import looks_like_rate
 
@@ -169,11 +169,13 @@ def _lift(study: Study, totals: Totals) -> _Part:
     clause = f"a lift of {figure_on_scale(study, totals, 'lift')}"
     withheld = "No percentage is given, because"
     if study.options.logged:
-        issues = lift_issues(totals, logged=True) + logarithm_issues(outcome, study.options, "lift")
-        if issues:
+        problems = lift_problems(totals, logged=True) + logarithm_problems(
+            outcome, study.options, "lift"
+        )
+        if problems:
             return _Part(
                 detail=f"{withheld} {outcome.name} does not look like a natural logarithm.",
-                fact=Fact("Lift", " ".join(issue.message for issue in issues)),
+                fact=Fact("Lift", " ".join(problem.message for problem in problems)),
             )
         return _Part(
             clause=clause, detail="The lift refers to the original outcome, not to its logarithm."

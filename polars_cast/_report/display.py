@@ -7,7 +7,7 @@ from .._fitting.registry import lookup
 from .._fitting.study import Study
 from .._tables.periods import summary_table
 from .answer import Fact, answer
-from .facts import facts, fit_warnings
+from .facts import facts
 from .numbers import number
 
 _MOST_ROWS = 12
@@ -32,7 +32,7 @@ class Display:
     @staticmethod
     def from_study(study: Study) -> "Display":
         overall = answer(study)
-        warnings = fit_warnings(study) or ["none"]
+        warnings = [problem.message for problem in study.all_problems] or ["none"]
         headings = _headings(study)
         return Display(
             title=f"{lookup(study.options.estimator).title} fit of {study.columns.outcome.name}",

@@ -34,16 +34,6 @@ def facts(study: Study) -> list[Fact]:
     ]
 
 
-def fit_warnings(study: Study) -> list[str]:
-    """All that `fit` warned of: first as it read the columns, and then as it estimated."""
-    input_format = study.input_format
-    return [
-        *input_format.calendar.warnings,
-        *(covariate.warning for covariate in input_format.covariates if covariate.warning),
-        *(issue.message for issue in study.issues),
-    ]
-
-
 def count_treated(study: Study) -> int:
     return int((study.panel.units.adoption < len(study.periods)).sum())
 

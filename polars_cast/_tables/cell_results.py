@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Caller
 from .._common.options import Options
 from .._common.schema import PERIOD_PARTS
 from .._core.blocks.arrays import Floats, Ints
@@ -16,8 +15,8 @@ from .._core.inference.cells import Cells, TreatedCells
 from .._core.inference.critical import critical_value
 from .._core.inference.protocols import VarianceEstimator
 from .._fitting.batch import Batch
-from .._fitting.study import Study, read_rows
-from .._panel.groups import groups
+from .._fitting.reading import read_groups
+from .._fitting.study import Study
 from .._panel.panel import Panel
 from .._panel.values.columns import Columns
 from .periods import period_values
@@ -69,19 +68,13 @@ class GroupResult(NamedTuple):
 
 @serial_blas()
 def fit_groups(
-    load: Callable[[], pl.DataFrame], columns: Columns, options: Options, caller: Caller
+    load: Callable[[], pl.DataFrame], columns: Columns, options: Options, batch: Batch
 ) -> list[GroupResult]:
     """`load` gives the sources under their keys. They are let go as soon as they have been read."""
-    data = load()
-    rows, input_format = read_rows(data, columns, options, caller)
-    members = groups(data[[source.key for source in columns.over]], rows, columns.over)
-    del data
-    batch = Batch(options.strict)
+    input_format, members = read_groups(load(), columns, options, batch)
     panels = batch.each(lambda rows: Panel.from_rows(rows, input_format, options), members)
     studies = batch.studies(panels, input_format, options)
-    results = [result for _, result in batch.each(GroupResult.from_study, studies)]
-    caller.warn(batch.messages())
-    return results
+    return [result for _, result in batch.each(GroupResult.from_study, studies)]
 
 
 def all_cells(results: Sequence[GroupResult]) -> CellValues:

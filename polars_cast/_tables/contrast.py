@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from .._common.errors import PanelError
+from .._common.errors import Code, PanelError
 from .._common.options import Column, Request
 from .._core.blocks.arrays import Floats
 from .._core.blocks.block import Block
@@ -28,7 +28,9 @@ def contrast_table(study: Study, frame: pl.DataFrame, weights: Column) -> pl.Dat
     cells = replace(estimate.cells, blocks=estimate.blocks.transform(with_weights))
     table = tabulate(cells, Request(per="overall", scale="total"), study.options, axis="any")
     if not table.statistics.n_cells.sum():
-        raise PanelError(f"{source} is 0 on every cell that has an estimated effect.")
+        raise PanelError(
+            f"{source} is 0 on every cell that has an estimated effect.", Code.NO_CELL_TO_COUNT
+        )
     return pl.DataFrame(table.statistics.columns())
 
 

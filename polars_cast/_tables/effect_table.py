@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Issue, counted, failure
+from .._common.errors import Code, PanelError, Problem, counted
 from .._common.options import Options, Request, Scale
 from .._common.schema import STATISTICS
 from .._core.blocks.arrays import Floats, Ints, TooLargeError
@@ -42,7 +42,7 @@ class EffectTable(NamedTuple):
     totals: Totals  # before they are put on the scale
     gain: Floats  # (G,) an effect's error for each unit of error in its total
     statistics: Statistics
-    issues: list[Issue]
+    problems: list[Problem]
 
     @property
     def is_empty(self) -> bool:
@@ -103,7 +103,7 @@ def tabulate(
         totals=totals,
         gain=scaled.gain,
         statistics=statistics,
-        issues=lift_issues(totals, logged=options.logged) if request.scale == "lift" else [],
+        problems=lift_problems(totals, logged=options.logged) if request.scale == "lift" else [],
     )
 
 
@@ -122,27 +122,28 @@ def on_scale(totals: Totals, scale: Scale, *, logged: bool) -> scales.Scaled:
     return scales.lift(sums, totals.margin)
 
 
-def lift_issues(totals: Totals, *, logged: bool) -> list[Issue]:
+def lift_problems(totals: Totals, *, logged: bool) -> list[Problem]:
     """Why any of the lifts are null."""
     sums = totals.sums
     if logged:
-        return _logged_lift_issues(sums)
+        return _logged_lift_problems(sums)
     changes_sign = ~scales.keeps_its_sign(sums)
     could_be_zero = ~scales.has_lift(sums, totals.margin) & ~changes_sign & (sums.n_cells > 0)
     rows_by_reason = {"changes sign among the cells": changes_sign, "could be 0": could_be_zero}
     return [
-        Issue(
-            f"lift {reason}",
+        Problem(
+            Code.NO_LIFT,
             f"The lift is null in {counted(int(rows.sum()), 'row')} where the counterfactual "
             f'{reason}, because a share of such a counterfactual means nothing. Use scale="mean" '
             'or "total".',
+            topic=f"lift {reason}",
         )
         for reason, rows in rows_by_reason.items()
         if rows.any()
     ]
 
 
-def _logged_lift_issues(sums: Sums) -> list[Issue]:
+def _logged_lift_problems(sums: Sums) -> list[Problem]:
     if scales.could_be_logged(sums).all():
         return []
     message = (
@@ -150,7 +151,7 @@ def _logged_lift_issues(sums: Sums) -> list[Issue]:
         "says that the outcome is already a logarithm, and does not take the logarithm for you. "
         "Pass outcome=pl.col(...).log(), or leave `logged` out."
     )
-    return [Issue("not a logarithm", message)]
+    return [Problem(Code.LOGARITHM, message, topic="not a logarithm")]
 
 
 @contextmanager
@@ -158,20 +159,20 @@ def _within_limits() -> Iterator[None]:
     try:
         yield
     except TooLargeError:
-        raise failure(
-            "too large a panel",
+        raise PanelError(
             "This panel has too many treated periods for the covariance of their errors to fit in "
             'memory. Effects per "period" or "event_time", without `simultaneous` or `cumulative`, '
             "do not need that covariance. For any other table, use a coarser `by`, aggregate to "
             "coarser periods, or round adoption to fewer dates.",
+            Code.TOO_LARGE_A_PANEL,
         ) from None
 
 
 def _check_joint(n_rows: int) -> None:
     if n_rows > MOST_JOINT_ROWS:
-        raise failure(
-            "too long a table",
+        raise PanelError(
             f"Simultaneous bands are limited to {MOST_JOINT_ROWS:,} rows, as are covariances and "
             f"joint tests, and tables with `versus`. This table has {n_rows:,}. Use a coarser "
             "`per` or `by`.",
+            Code.TOO_LONG_A_TABLE,
         )

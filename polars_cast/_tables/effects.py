@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .._common.errors import Caller
+from .._common.errors import Findings
 from .._common.options import ColumnList, Per, Request
 from .._common.schema import side_by_side
 from .._core.estimate import Estimate
@@ -14,9 +14,9 @@ from .._core.inference.cells import TreatedCells
 from .._fitting.study import Fitted
 from .._panel.values.keys import Keys
 from .effect_table import EffectTable, tabulate
-from .horizons import horizon_issues
+from .horizons import horizon_problems
 from .labels import Splits, key_columns, place_on_axis
-from .logarithms import logarithm_issues
+from .logarithms import logarithm_problems
 from .versus import Comparison, tabulate_differences
 
 
@@ -24,8 +24,9 @@ class KeyedTable(NamedTuple):
     keys: list[pl.Series]
     table: EffectTable
 
-    def frame(self) -> pl.DataFrame:
-        return side_by_side([*self.keys, *self.table.statistics.columns()])
+    def findings(self) -> Findings:
+        frame = side_by_side([*self.keys, *self.table.statistics.columns()])
+        return Findings(frame, self.table.problems)
 
 
 class Labelled(NamedTuple):
@@ -46,6 +47,9 @@ class Tabulator:
         cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
         return Labelled(keys=keys, splits=splits, cells=cells)
 
+    def groups(self, by: ColumnList | None) -> Splits:
+        return self.label(self.fitted.estimate, "overall", by).splits
+
     def table(
         self,
         request: Request,
@@ -54,7 +58,7 @@ class Tabulator:
         joint: bool = False,
         estimate: Estimate | None = None,
     ) -> KeyedTable:
-        """Of the fit, or of another `estimate` of the same panel. It warns of any issues."""
+        """Of the fit, or of another `estimate` of the same panel."""
         fitted = self.fitted
         options = fitted.options
         keys, splits, cells = self.label(estimate or fitted.estimate, request.per, by)
@@ -64,12 +68,11 @@ class Tabulator:
         else:
             comparison = Comparison.from_labels(splits.table, request.versus)
             table = tabulate_differences(cells, request, options, comparison)
-        log_issues = logarithm_issues(fitted.columns.outcome, options, request.scale)
-        issues = [*table.issues, *log_issues]
+        log_problems = logarithm_problems(fitted.columns.outcome, options, request.scale)
+        problems = [*table.problems, *log_problems]
         if keys.pools_cohorts and estimate is None:
-            issues += horizon_issues(fitted.estimate, fitted.columns.time, options)
-        Caller.here().report(issues)
+            problems += horizon_problems(fitted.estimate, fitted.columns.time, options)
         place = pl.Series(place_on_axis(keys, table.position, fitted.present, options))
         calendar = fitted.input_format.calendar.labels
         columns = key_columns(keys, place, table.split, calendar, splits.table)
-        return KeyedTable(keys=columns, table=table)
+        return KeyedTable(keys=columns, table=table._replace(problems=problems))

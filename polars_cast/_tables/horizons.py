@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._common.errors import Issue
+from .._common.errors import Code, Problem
 from .._common.options import Options
 from .._core.estimate import Estimate
 from .._panel.values.columns import Source
 
 
-def horizon_issues(estimate: Estimate, time: Source, options: Options) -> list[Issue]:
+def horizon_problems(estimate: Estimate, time: Source, options: Options) -> list[Problem]:
     """Event time counts the panel's own periods, so a hole in the calendar stretches it."""
     positions = estimate.contents.spacing.positions
     if (np.diff(positions) == 1).all():
@@ -31,4 +31,4 @@ def horizon_issues(estimate: Estimate, time: Source, options: Options) -> list[I
         "adoption, where a usual step is the typical distance between neighbouring periods. To "
         'keep those cells apart, pass by="cohort".'
     )
-    return [Issue("uneven event time", message)]
+    return [Problem(Code.UNEVEN_EVENT_TIME, message)]

@@ -46,7 +46,7 @@ def with_split(labels: Ints, blocks: Blocks) -> Blocks:
 
 
 def rows_of_split(table: EffectTable, label: int) -> EffectTable:
-    """The rows of one group of `by`, without the whole table's issues."""
+    """The rows of one group of `by`, without the whole table's problems."""
     rows = np.flatnonzero(table.split == label)
     return EffectTable(
         position=table.position[rows],
@@ -54,7 +54,7 @@ def rows_of_split(table: EffectTable, label: int) -> EffectTable:
         totals=table.totals.take(rows),
         gain=table.gain[rows],
         statistics=Statistics._make(values[rows] for values in table.statistics),
-        issues=[],
+        problems=[],
     )
 
 

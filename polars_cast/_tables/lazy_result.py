@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from .._common.errors import Caller
 from .._common.options import Options
 from .._common.schema import LAZY_SCHEMA
+from .._fitting.batch import Batch
 from .._panel.values.columns import Columns
 from .cell_results import all_cells, all_periods, fit_groups
 from .columns import sparse_column
 
 
 def lazy_result(
-    load: Callable[[], pl.DataFrame], columns: Columns, options: Options, caller: Caller
+    load: Callable[[], pl.DataFrame], columns: Columns, options: Options, batch: Batch
 ) -> pl.DataFrame:
     """One row of LAZY_SCHEMA. `load` gives the sources under their keys, and each row's `stamp`."""
     stamps = pl.Series(dtype=pl.UInt32)
@@ -24,7 +24,7 @@ def lazy_result(
         stamps.append(data["stamp"])
         return data
 
-    results = fit_groups(load_and_keep_stamps, columns, options, caller)
+    results = fit_groups(load_and_keep_stamps, columns, options, batch)
     slots = np.empty(len(stamps), np.uint32)
     periods = all_periods(results, slots)
     lists = {"slot": slots, "stamp": stamps.rechunk(), **all_cells(results)._asdict(), **periods}

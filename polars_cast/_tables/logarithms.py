@@ -5,7 +5,7 @@ These are hints. They hold a lift back or add a warning, and never choose its fo
 
 import re
 
-from .._common.errors import Issue
+from .._common.errors import Code, Problem
 from .._common.options import Options, Scale
 from .._panel.values.columns import Source, as_words
 
@@ -43,7 +43,7 @@ def names_logarithm(name: str) -> bool:
     return bool(_LOGARITHM_WORDS.search(_ORDINARY_WORDS.sub("", as_words(name))))
 
 
-def logarithm_issues(outcome: Source, options: Options, scale: Scale) -> list[Issue]:
+def logarithm_problems(outcome: Source, options: Options, scale: Scale) -> list[Problem]:
     """For a table on this scale, where `logged` and the outcome seem to disagree."""
     if scale != "lift":
         return []
@@ -53,14 +53,14 @@ def logarithm_issues(outcome: Source, options: Options, scale: Scale) -> list[Is
             "natural logarithm, which makes the lift wrong. Multiply the outcome by the natural "
             "logarithm of its base, or take .log() of the original values."
         )
-        return [Issue("lift in another base", message)]
+        return [Problem(Code.LOGARITHM, message, topic="lift in another base")]
     if not options.logged and looks_logged(outcome):
         message = (
             f"{outcome} looks like a logarithm, and this lift is a share of that logarithm, not of "
             "what was measured. If it is a natural logarithm, pass logged=True: the lift is then "
             "exp(mean effect) − 1. If it is not a logarithm, rename it."
         )
-        return [Issue("lift of a logarithm", message)]
+        return [Problem(Code.LOGARITHM, message)]
     return []
 
 

@@ -1,4 +1,4 @@
-"""The total effect set against what was spent: docs/reference.md, "Returns"."""
+"""The total effect set against what was spent: docs/reference.md, "Findings"."""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Issue, PanelError, counted
+from .._common.errors import Code, Findings, PanelError, Problem, counted
 from .._common.options import Column, ColumnList, Request
 from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats, Ints, ratio, sum_by
@@ -18,14 +18,9 @@ from .._panel.values.columns import Source, listed
 from .effect_table import Statistics, tabulate
 from .effects import Tabulator
 from .logarithms import looks_logged
-from .spend import spend_by_cell, total_spend_issues
+from .spend import spend_by_cell, total_spend_problems
 
 _UNCOUNTED = -1
-
-
-class Returns(NamedTuple):
-    table: pl.DataFrame
-    issues: list[Issue]  # for the caller to warn of, or to show
 
 
 def returns(
@@ -36,7 +31,7 @@ def returns(
     spend: float | Column,
     value: float,
     by: ColumnList | None,
-) -> Returns:
+) -> Findings:
     """`frame` is the one that was fitted."""
     _check_outcome_adds_up(study)
     if listed(by) and not isinstance(spend, str | pl.Expr):
@@ -48,7 +43,10 @@ def returns(
     request = Request(per="overall", scale="total")
     table = tabulate(cells, request, study.options, n_splits=splits.n_labels)
     if table.is_empty:
-        raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+        raise PanelError(
+            "No treated cell has an outcome and a weight, so there is no effect.",
+            Code.NO_CELL_TO_COUNT,
+        )
     has_cells = table.statistics.n_cells > 0
     statistics = Statistics._make(field[has_cells] for field in table.statistics)
     labels = table.split[has_cells]
@@ -56,22 +54,22 @@ def returns(
     label_by_cell = _labels_of_counted_cells(cells, study.panel.grid.shape)
     has_effect = label_by_cell != _UNCOUNTED
     group = labels.searchsorted(label_by_cell[has_effect])  # of each counted cell
-    issues = _fit_issues(study)
+    problems = _fit_problems(study)
     if isinstance(spend, str | pl.Expr):
         by_cell = spend_by_cell(
             study, frame, Source.parse("spend", spend, frame.schema), has_effect
         )
         spent = sum_by(group, by_cell.amounts[has_effect], len(labels))
-        issues += by_cell.issues
+        problems += by_cell.problems
     else:
         spent = np.full(1, float(spend))
-        issues += total_spend_issues(study, has_effect)
+        problems += total_spend_problems(study, has_effect)
     if not spent.all():
         message = (
             f"The cost and the return are null in {counted(int((spent == 0).sum()), 'row')} where "
             "nothing was spent on the treated rows."
         )
-        issues.append(Issue("nothing spent", message))
+        problems.append(Problem(Code.SPEND_MISMATCH, message, topic="nothing spent"))
 
     _, period = np.nonzero(has_effect)
     columns = [
@@ -79,7 +77,7 @@ def returns(
         *_first_and_last_periods(study.periods, period, group),
         *_figures(statistics, spent, float(value)),
     ]
-    return Returns(table=side_by_side(columns), issues=issues)
+    return Findings(table=side_by_side(columns), problems=problems)
 
 
 def _figures(total: Statistics, spent: Floats, value: float) -> list[pl.Series]:
@@ -146,28 +144,31 @@ def _check_outcome_adds_up(study: Study) -> None:
         'size, use estimator="seasonal".'
     )
     if study.options.logged:
-        raise PanelError(f"logged=True says that {outcome} is a logarithm, {reason}. {cure}")
+        raise PanelError(
+            f"logged=True says that {outcome} is a logarithm, {reason}. {cure}", Code.LOGARITHM
+        )
     if looks_logged(outcome):
         raise PanelError(
             f"{outcome} looks like a logarithm, {reason}. {cure} If the outcome is not a "
-            "logarithm, store it in a column with another name."
+            "logarithm, store it in a column with another name.",
+            Code.LOGARITHM,
         )
 
 
-def _fit_issues(study: Study) -> list[Issue]:
-    issues = []
+def _fit_problems(study: Study) -> list[Problem]:
+    problems = []
     if study.options.inference != "robust":
         message = (
             'This fit has the paper\'s intervals (inference="cast" or "cast_hc3"), which are not a '
             "test of an effect, so the cost and the return look more certain than they are. Fit "
             'with estimator="seasonal", or with inference="robust".'
         )
-        issues.append(Issue("returns without a test", message))
+        problems.append(Problem(Code.DOUBTFUL_RETURNS, message, topic="returns without a test"))
     if study.columns.weighted:
         message = (
             f"The effect is the total of {study.columns.weights} × each cell's effect. That total "
             "is a real amount only if the outcome is a rate for each unit of weight, such as sales "
             "per head. If the outcome is already a count or a sum of money, fit without `weights`."
         )
-        issues.append(Issue("weighted returns", message))
-    return issues
+        problems.append(Problem(Code.DOUBTFUL_RETURNS, message, topic="weighted returns"))
+    return problems

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Issue, PanelError, counted
+from .._common.errors import Code, PanelError, Problem, counted
 from .._core.blocks.arrays import Bools, Floats
 from .._fitting.study import Study
 from .._panel.layout import ABSENT
@@ -16,7 +16,7 @@ from .contrast import numbers_by_row
 
 class CellSpend(NamedTuple):
     amounts: Floats  # (N, T) 0 where a cell has no row
-    issues: list[Issue]
+    problems: list[Problem]
 
 
 def spend_by_cell(
@@ -35,7 +35,7 @@ def spend_by_cell(
     is_treated = _treated_cells(study)[cell_of_row]
     _check_amounts(panel, source, amounts, is_counted)
 
-    issues = []
+    problems = []
     has_spend = ~np.isnan(amounts) & (amounts != 0)
     unestimated = has_spend & is_treated & ~is_counted
     if unestimated.any():
@@ -45,7 +45,7 @@ def spend_by_cell(
             "pre-periods or controls are lacking. That spend is left out, so that the spend and "
             "the effect cover the same rows."
         )
-        issues.append(Issue("spend without an effect", message))
+        problems.append(Problem(Code.SPEND_MISMATCH, message, topic="spend without an effect"))
     untreated = has_spend & ~is_treated
     if untreated.any():
         message = (
@@ -54,7 +54,7 @@ def spend_by_cell(
             "happened anyway, pass only the extra spend that the treatment caused. If it paid for "
             "the treatment, move it to treated rows."
         )
-        issues.append(Issue("spend without treatment", message))
+        problems.append(Problem(Code.SPEND_MISMATCH, message, topic="spend without treatment"))
     n_absent = int((has_effect & (panel.grid == ABSENT)).sum())
     if n_absent:
         message = (
@@ -62,14 +62,14 @@ def spend_by_cell(
             "row, and so with no spend. If anything was spent there, the return is too high. Add "
             "those rows, or pass `spend` as a total."
         )
-        issues.append(Issue("effect without spend", message))
+        problems.append(Problem(Code.SPEND_MISMATCH, message, topic="effect without spend"))
 
     by_cell = np.zeros(panel.grid.shape)
     by_cell[cell_of_row] = amounts
-    return CellSpend(amounts=by_cell, issues=issues)
+    return CellSpend(amounts=by_cell, problems=problems)
 
 
-def total_spend_issues(study: Study, has_effect: Bools) -> list[Issue]:
+def total_spend_problems(study: Study, has_effect: Bools) -> list[Problem]:
     """A total pays for every treated cell, whether or not its effect is counted."""
     is_treated = _treated_cells(study)
     n_unestimated = int((is_treated & ~has_effect).sum())
@@ -82,7 +82,7 @@ def total_spend_issues(study: Study, has_effect: Bools) -> list[Issue]:
         "the effect. Pass `spend` as a column, so that those cells are left out of both the spend "
         "and the effect."
     )
-    return [Issue("spend without an effect", message)]
+    return [Problem(Code.SPEND_MISMATCH, message, topic="spend without an effect")]
 
 
 def _treated_cells(study: Study) -> Bools:

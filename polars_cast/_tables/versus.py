@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Issue, Offenders, PanelError, counted, failure, show
+from .._common.errors import Code, Offenders, PanelError, Problem, counted, show
 from .._common.options import Options, Request
 from .._core.blocks.arrays import Bools, Floats, Ints
 from .._core.inference.cells import TreatedCells
@@ -71,13 +71,13 @@ def tabulate_differences(
         known = known.with_simultaneous_band(options.level, request.seed)
     totals = _with_null_rows(known, is_known)
 
-    issues = list(table.issues)
+    problems = list(table.problems)
     if not is_paired.all():
         message = (
             f"The difference is null in {counted(int((~is_paired).sum()), 'row')} where the group "
             f'{show(request.versus)} has no estimated cell in the same "{request.per}".'
         )
-        issues.append(Issue("no cell to compare with", message))
+        problems.append(Problem(Code.NO_GROUPS_TO_COMPARE, message))
     difference = totals.sums.total
     statistics = Statistics(
         n_cells=totals.sums.n_cells,
@@ -93,7 +93,7 @@ def tabulate_differences(
         totals=totals,
         gain=np.ones(len(rows)),
         statistics=statistics,
-        issues=issues,
+        problems=problems,
     )
 
 
@@ -154,7 +154,7 @@ def _nothing_to_compare(table: EffectTable, request: Request, comparison: Compar
             f'{reference} shares no "{request.per}" with another group, so per="{request.per}" has '
             'nothing to compare. Use per="overall".'
         )
-    return failure("no groups to compare", message)
+    return PanelError(message, Code.NO_GROUPS_TO_COMPARE)
 
 
 def _name_groups(groups: pl.Series) -> Offenders:

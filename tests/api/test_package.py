@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import polars_cast
-from polars_cast._api.call import Call
+from polars_cast._api import call
 from polars_cast._common.options import Options
 from polars_cast._report.plot import Plots
 
@@ -65,6 +65,7 @@ UNUSUAL = {
 }
 # The options that have no meaning for a function.
 NOT_TAKEN = {
+    "problems": set(),
     "infer": set(),
     "effects": set(),
     "infer_partitioned": set(),
@@ -85,10 +86,12 @@ def test_every_function_takes_every_option_and_passes_it_on(name, monkeypatch):
     assert set(UNUSUAL) == {field.name for field in fields(Options)}
     assert set(UNUSUAL) - set(parameters) == NOT_TAKEN[name]
 
-    def parse(frame, roles, options):
-        raise ParsedError(roles, options)
+    def stop(schema, roles):
+        raise ParsedError(roles, checked.pop())
 
-    monkeypatch.setattr(Call, "parse", parse)
+    checked = []
+    monkeypatch.setattr(call, "check_options", checked.append)
+    monkeypatch.setattr(call.Columns, "parse", stop)
     given = {option: value for option, value in UNUSUAL.items() if option in parameters}
     columns = {role: role for role, p in parameters.items() if "polars.expr" in str(p.annotation)}
     columns.pop("by", None)

@@ -5,22 +5,21 @@ The best score of many flatters its design, so a score is never reported as an e
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.errors import PanelError
+from ..._common.errors import Code, PanelError
 from ..._common.options import Request
 from ..._common.progress import Progress
-from ..._core.blocks.arrays import Floats, Ints
-from ..._core.blocks.block import Block
+from ..._core.blocks.arrays import Floats
 from ..._core.search.curve import Trials
 from ..._core.search.errors import ErrorCovariance
 from ..._core.search.rules import Rules
 from ..._core.search.sets import Design, Search
-from ..._fitting.run import run_estimator
+from ..._fitting.refit import Moved, Schedule, refit
 from ..._tables.effect_table import tabulate
+from ..._tables.labels import with_split
 from .history import History
 
 # With these, the promised power comes true on the real panels of benchmarks/design.py.
@@ -31,23 +30,15 @@ _CELLS_TO_REFIT = 4_000_000  # in all, as far as the dates allow
 _RUNNING_TOTAL = Request(per="period", scale="total", cumulative=True)
 
 
-class Schedule(NamedTuple):
-    horizon: int  # the periods that each backtest lasts
-    starts: range  # the counts of periods before each, latest first
-
-    @staticmethod
-    def for_history(n_periods: int, length: int) -> "Schedule":
-        """Each has half of the history behind it. Where there is room, they overlap by half."""
-        horizon = min(length, n_periods // 2)
-        latest = n_periods - horizon
-        earliest = min(latest, (n_periods + 1) // 2)
-        even_step = (latest - earliest) // (_MOST_DATES - 1)
-        step = int(np.clip(even_step, (horizon + 3) // 4, (horizon + 1) // 2))
-        return Schedule(horizon=horizon, starts=range(latest, earliest - 1, -step)[:_MOST_DATES])
-
-    @property
-    def n_independent(self) -> float:
-        return 1 + (self.starts[0] - self.starts[-1]) / self.horizon
+def schedule_for(n_periods: int, length: int) -> Schedule:
+    """Each has half of the history behind it. Where there is room, they overlap by half."""
+    horizon = min(length, n_periods // 2)
+    half = (n_periods + 1) // 2
+    even_step = (n_periods - horizon - half) // (_MOST_DATES - 1)
+    step = int(np.clip(even_step, (horizon + 3) // 4, (horizon + 1) // 2))
+    return Schedule.back_from_end(
+        n_periods, horizon=horizon, least_history=half, step=step, most=_MOST_DATES
+    )
 
 
 class _Trial(NamedTuple):
@@ -77,14 +68,16 @@ def backtest_search(
         raise PanelError(
             "The search could not be backtested: in the second half of the history, the units that "
             "the search chose, or their controls, lack outcomes above 0. Give more "
-            f"history.{''.join(failures[:1])}"
+            f"history.{''.join(failures[:1])}",
+            Code.TOO_LITTLE_HISTORY,
         )
+    n_independent = 1 + (schedule.starts[0] - schedule.starts[-1]) / schedule.horizon
     return Trials(
         errors=np.array([trial.errors for trial in trials]),
         ses=np.array([trial.ses for trial in trials]),
         df=float(np.median([trial.df for trial in trials])),
         recency=np.array([trial.recency for trial in trials]),
-        n_independent=schedule.n_independent * len(trials) / len(schedule.starts),
+        n_independent=n_independent * len(trials) / len(schedule.starts),
     )
 
 
@@ -103,9 +96,16 @@ def _try(
     history: History, design: Design, n_pre: int, horizon: int, *, recency: float
 ) -> Iterator[_Trial]:
     """Fit the design as if it had run, with all its arms at once."""
-    blocks = history.panel.blocks.transform(partial(_adopt, design.arms, n_pre, horizon))
-    estimate = run_estimator(blocks, history.contents, history.input_format, history.options)
-    table = tabulate(estimate.cells, _RUNNING_TOTAL, history.options, n_splits=len(design.arms))
+    n_periods, n_units = history.outcome.shape
+    launches = np.full(n_units, n_periods)
+    launches[design.arms] = n_pre
+    arm_of_unit = np.zeros(n_units, dtype=np.intp)
+    arm_of_unit[design.arms] = np.arange(len(design.arms))[:, None]
+    estimate = refit(history.screened, Moved(n_pre=launches, n_periods=n_pre + horizon))
+
+    labels = np.broadcast_to(arm_of_unit[:, None], (n_units, n_pre + horizon))
+    cells = replace(estimate.cells, blocks=with_split(labels, estimate.blocks))
+    table = tabulate(cells, _RUNNING_TOTAL, history.screened.options, n_splits=len(design.arms))
     totals = table.totals
     for arm, score in enumerate(design.scores):
         rows = np.flatnonzero(table.split == arm)
@@ -126,12 +126,3 @@ def _try(
                 df=float(totals.sums.df[rows[-1]]),
                 recency=recency,
             )
-
-
-def _adopt(arms: Ints, n_pre: int, horizon: int, block: Block) -> Block:
-    """The history up to the end of the test, with each cell's arm as its split."""
-    block = block.until(n_pre + horizon)
-    is_member = np.array([np.isin(block.unit, units) for units in arms])  # (A, n)
-    split = np.broadcast_to(is_member.argmax(axis=0), block.outcome.shape)
-    new_n_pre = np.where(is_member.any(axis=0), n_pre, n_pre + horizon)
-    return replace(block, split=split).with_n_pre(np.where(block.n_pre > 0, new_n_pre, 0))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._common.errors import Issue, PanelError, counted
+from ..._common.errors import Code, PanelError, Problem, counted
 from ..._common.options import Brief
 from ..._core.blocks.arrays import Floats, Ints
 from ..._core.search.rules import Rules
@@ -40,7 +40,7 @@ def make_rules(history: History, brief: Brief, level: Floats) -> Rules:
     )
 
 
-def rule_issues(history: History, brief: Brief, rules: Rules) -> Iterator[Issue]:
+def rule_problems(history: History, brief: Brief, rules: Rules) -> Iterator[Problem]:
     excluded = _find(history, "exclude", brief.exclude)
     left_out = []
     kept = []
@@ -52,23 +52,25 @@ def rule_issues(history: History, brief: Brief, rules: Rules) -> Iterator[Issue]
         if is_required.any():
             kept.append(f"{name_units(history.ids, units[is_required])} that {reason}")
     if left_out:
-        yield Issue(
-            "poor test units",
+        yield Problem(
+            Code.POOR_TEST_UNITS,
             f"Some units would be poor test units, and are in no design: {'; '.join(left_out)}. To "
             "test such a unit anyway, put it in `include`.",
         )
     if kept:
-        yield Issue(
-            "poor included units",
+        yield Problem(
+            Code.POOR_TEST_UNITS,
             f"`include` has {'; '.join(kept)}. Such a unit is hard to forecast, so the test may be "
             "less precise than the table says.",
+            topic="poor included units",
         )
     impossible = [size for size in brief.arm_sizes if size not in rules.arm_sizes]
     if impossible:
-        yield Issue(
-            "impossible sizes",
+        yield Problem(
+            Code.NO_DESIGN,
             f"No design has n_units={_listed(impossible)}. A design of that size would have fewer "
             "units than `include` names, or more units than are available to test.",
+            topic="impossible sizes",
         )
 
 
@@ -84,7 +86,8 @@ def share_binds(rules: Rules, level: Floats, nearest: Design) -> PanelError:
         other_cure = "allow fewer `n_units`, or shorten `include`"
     return PanelError(
         f"No design meets {given}. With n_units={_listed(rules.arm_sizes)}, the design that comes "
-        f"nearest holds {share:.3%} of the recent outcome. Pass {wider}, or {other_cure}."
+        f"nearest holds {share:.3%} of the recent outcome. Pass {wider}, or {other_cure}.",
+        Code.NO_DESIGN,
     )
 
 
@@ -114,7 +117,8 @@ def _check_required(history: History, required: Ints, excluded: Ints, level: Flo
         raise PanelError(
             f"`include` has {name_units(history.ids, unusable)} that cannot be tested: such a unit "
             "has no recent outcome above 0, repeats other units, or is dropped for its gaps. "
-            "Remove it from `include`."
+            "Remove it from `include`.",
+            Code.NO_DESIGN,
         )
 
 
@@ -140,13 +144,15 @@ def _possible_sizes(
     if n_eligible >= n_in_use - _LEAST_CONTROLS:
         raise PanelError(
             f"The history has {counted(n_in_use, 'unit')} to use, and {_LEAST_CONTROLS} must stay "
-            f"as controls. That is too few for {asked}. {cure}."
+            f"as controls. That is too few for {asked}. {cure}.",
+            Code.NO_DESIGN,
         )
     raise PanelError(
         f"Only {n_eligible:,} of the {n_units:,} units may be tested, which is too few for "
         f"{asked}. `exclude` names {n_excluded:,}, and {n_units - n_eligible - n_excluded:,} more "
         f"have closed, opened late, had outages or repeat other units. {cure}. You can also "
-        "shorten `exclude`, name units in `include`, or give only the history since the outages."
+        "shorten `exclude`, name units in `include`, or give only the history since the outages.",
+        Code.NO_DESIGN,
     )
 
 

@@ -1,22 +1,19 @@
 """A history with no treatment: read and screened as for a fit, with its poor test units found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from ..._common.errors import Caller, Issue, PanelError, counted
+from ..._common.errors import Code, PanelError, counted
 from ..._common.options import Options
 from ..._core.augmentation.idle import least_outcomes
 from ..._core.blocks.arrays import Bools, Floats, Ints
-from ..._core.blocks.block import Blocks, Contents
 from ..._core.inference.scales import LARGEST_LOGARITHM
-from ..._core.screens.screening import Screening
 from ..._core.screens.two_way import negative_share
 from ..._core.search.activity import find_stoppages
-from ..._fitting.issues.data import DataFindings, data_issues
 from ..._fitting.registry import season_allowed_for
-from ..._fitting.study import read_rows
+from ..._fitting.study import Screened, screen
 from ..._panel.input_format import InputFormat
 from ..._panel.panel import Panel
 from ..._panel.values.columns import Columns
@@ -28,32 +25,21 @@ _MOST_NEGATIVE = 0.05  # of the outcomes or of their volume, so that refunds do 
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    panel: Panel
-    input_format: InputFormat
-    contents: Contents
-    options: Options
+    screened: Screened
+    ids: pl.DataFrame
     outcome: Floats  # (T, N) NaN in gaps, and for units that no fit would use
     phase: Ints  # (T,) of the cycle that the estimator allows for; all 0 if there is none
     unsuitable: dict[str, Bools]  # (N,) by what makes them poor test units; each unit has one
-    issues: list[Issue]
 
     @staticmethod
-    def read(data: pl.DataFrame, columns: Columns, options: Options, caller: Caller) -> "History":
-        rows, input_format = read_rows(data, columns, options, caller)
-        panel = Panel.from_rows(rows, input_format, options)
+    def from_panel(panel: Panel, input_format: InputFormat, options: Options) -> "History":
         as_given = _outcomes(panel, in_use_only=False)
-        _check_amounts(as_given, columns)
-
-        contents = input_format.contents(panel.present, gaps=False)
-        screening = _screen(panel.blocks, contents)
-        findings = DataFindings.gather(screening, panel.units.ids, panel.blocks)
-        suspects = panel.blocks.map_reduce(screening.cells.suspects)
-        panel = panel.cleaned(findings.cleaning(screening, options), options)
-
-        contents = contents._replace(
-            gaps=panel.units.has_gaps, stops_at_zero=screening.stops_at_zero
-        )
-        season = season_allowed_for(panel.blocks, contents, options)
+        _check_amounts(as_given, input_format.columns)
+        # Even one total would seem to predict any set of units.
+        screened, cleaned = screen(panel, input_format, options, without_totals=True)
+        suspects = panel.blocks.map_reduce(screened.screening.cells.suspects)
+        contents = screened.contents
+        season = season_allowed_for(screened.blocks, contents, options)
 
         stoppages = find_stoppages(as_given)
         n_units = as_given.shape[1]
@@ -64,23 +50,16 @@ class History:
             "closed": stoppages.closed,
             "opened late": stoppages.opened_late,
             "had outages or extreme values": stoppages.interrupted | is_suspect,
-            "repeat other units": panel.units.redundant,
-            'have gaps, which missing="drop" leaves out': panel.units.n_pre == 0,
+            "repeat other units": cleaned.units.redundant,
+            'have gaps, which missing="drop" leaves out': cleaned.units.n_pre == 0,
         }
         return History(
-            panel=panel,
-            input_format=input_format,
-            contents=contents,
-            options=options,
-            outcome=_outcomes(panel, in_use_only=True),
+            screened=screened,
+            ids=panel.units.ids,
+            outcome=_outcomes(cleaned, in_use_only=True),
             phase=contents.spacing.positions % max(season, 1),
             unsuitable=_first_reason_only(reasons),
-            issues=list(data_issues(findings, columns, panel.periods, options)),
         )
-
-    @property
-    def ids(self) -> pl.DataFrame:
-        return self.panel.units.ids
 
     @property
     def n_periods(self) -> int:
@@ -90,17 +69,6 @@ class History:
     def in_use(self) -> Bools:
         """(N,) the units that a fit would use."""
         return np.asarray(~np.isnan(self.outcome).all(axis=0))
-
-
-def _screen(blocks: Blocks, contents: Contents) -> Screening:
-    """As for a fit, but every total counts as redundant: even one would seem to predict any set."""
-    screening = Screening.fit(blocks, contents, logged=False)
-    if screening.totals is None:  # the panel has too little noise, or too few units, to tell
-        return screening
-    totals = blocks.map_reduce(screening.flag).totals
-    keys = np.union1d(screening.redundancy.keys, totals)
-    redundancy = replace(screening.redundancy, keys=keys, harmful=True)
-    return replace(screening, redundancy=redundancy, totals=None)
 
 
 def _outcomes(panel: Panel, *, in_use_only: bool) -> Floats:
@@ -120,14 +88,16 @@ def _check_amounts(outcome: Floats, columns: Columns) -> None:
         raise PanelError(
             f"The history is too short: {columns.time} has {counted(len(outcome), 'period')}. Give "
             f"at least {_LEAST_PERIODS} periods, and preferably three times as many periods as the "
-            "test will last."
+            "test will last.",
+            Code.TOO_LITTLE_HISTORY,
         )
     often_negative = negative_share(outcome) > _MOST_NEGATIVE
     if often_negative or not (outcome > 0).any():
         raise PanelError(
             f"{columns.outcome} is often negative, or never positive. `design` works with lifts "
             "and shares, so it needs an amount such as sales or visits. For another outcome, "
-            "choose the units yourself and call `power`."
+            "choose the units yourself and call `power`.",
+            Code.UNUSABLE_VALUES,
         )
     source = columns.outcome
     could_be_logged = np.nanmax(outcome) <= LARGEST_LOGARITHM
@@ -135,7 +105,8 @@ def _check_amounts(outcome: Floats, columns: Columns) -> None:
         raise PanelError(
             f"{source} looks like a logarithm. `design` works with lifts and shares, so pass the "
             "original amount as `outcome`. If only its name suggests a logarithm, give it another, "
-            f'as in outcome={source.code}.alias("amount").'
+            f'as in outcome={source.code}.alias("amount").',
+            Code.LOGARITHM,
         )
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..._common.errors import Caller, Issue, PanelError, counted
-from ..._common.options import Brief
+from ..._common.errors import Code, PanelError, Problem, counted
+from ..._common.options import Brief, Options
 from ..._common.progress import progress_steps
 from ..._core.blocks.arrays import Floats, Ints
 from ..._core.blocks.threads import serial_blas
@@ -16,8 +16,13 @@ from ..._core.search.curve import Curve
 from ..._core.search.errors import ErrorCovariance
 from ..._core.search.rules import Rules
 from ..._core.search.sets import Design, Search
-from .backtests import Schedule, backtest_search
-from .constraints import budget_binds, make_rules, rule_issues, share_binds
+from ..._fitting.batch import Batch
+from ..._fitting.problems.data import data_problems
+from ..._fitting.reading import read_groups
+from ..._panel.panel import Panel
+from ..._panel.values.columns import Columns
+from .backtests import backtest_search, schedule_for
+from .constraints import budget_binds, make_rules, rule_problems, share_binds
 from .history import History
 
 _LEAST_LENGTHS = 3  # of history: one to choose by, and two to judge the choice
@@ -25,13 +30,23 @@ _LEAST_LENGTHS = 3  # of history: one to choose by, and two to judge the choice
 
 @serial_blas()
 def design_table(
-    history: History, brief: Brief, schema: dict[str, pl.DataType], caller: Caller
+    data: pl.DataFrame,
+    columns: Columns,
+    options: Options,
+    batch: Batch,
+    *,
+    brief: Brief,
+    schema: dict[str, pl.DataType],
 ) -> pl.DataFrame:
-    schedule = Schedule.for_history(history.n_periods, max(brief.lengths))
+    input_format, ((_, given),) = read_groups(data, columns, options, batch)
+    panel = Panel.from_rows(given, input_format, options)
+    history = History.from_panel(panel, input_format, options)
+    schedule = schedule_for(history.n_periods, max(brief.lengths))
     model = ErrorCovariance.fit(history.outcome, history.phase, schedule.horizon)
     rules = make_rules(history, brief, model.level)
     # These come first, since they may name the cause of an error below.
-    caller.report([*history.issues, *rule_issues(history, brief, rules)])
+    batch.shared += data_problems(history.screened.findings, columns, panel.periods, options)
+    batch.shared += rule_problems(history, brief, rules)
 
     search = Search(model, brief.seed)
     n_steps = 1 + len(schedule.starts) + len(brief.lengths)
@@ -44,7 +59,7 @@ def design_table(
         # The backtests have no budget, so that a larger one cannot look worse by their luck.
         trials = backtest_search(history, rules, schedule, brief.seed, progress)
         lengths = np.array(brief.lengths)
-        curve = Curve.fit(trials, lengths, level=history.options.level, power=brief.power)
+        curve = Curve.fit(trials, lengths, level=options.level, power=brief.power)
 
         by_length = {}
         for length in brief.lengths:
@@ -54,9 +69,10 @@ def design_table(
     refusals = [each.refusal for each in by_length.values() if each.refusal is not None]
     if len(refusals) == len(by_length):
         raise PanelError(
-            " ".join([*refusals, "A smaller `n_units` or a lower `power` would cost less."])
+            " ".join([*refusals, "A smaller `n_units` or a lower `power` would cost less."]),
+            Code.NO_DESIGN,
         )
-    caller.report(_issues(history, brief, refusals))
+    batch.shared += _problems(history, brief, refusals)
 
     rows = [
         row
@@ -88,23 +104,24 @@ def _within_budget(
     return _Affordable([], refusal=budget_binds(brief.budget, least_spend, length))
 
 
-def _issues(history: History, brief: Brief, refusals: list[str]) -> Iterator[Issue]:
+def _problems(history: History, brief: Brief, refusals: list[str]) -> Iterator[Problem]:
     if refusals:
-        yield Issue(
-            "budget",
+        yield Problem(
+            Code.NO_DESIGN,
             " ".join(
                 [
                     *refusals,
                     "The table has no rows for a test length that cannot meet the budget.",
                 ]
             ),
+            topic="budget",
         )
     too_long = [length for length in brief.lengths if _LEAST_LENGTHS * length > history.n_periods]
     if too_long:
-        yield Issue(
-            "short history",
+        yield Problem(
+            Code.SHORT_HISTORY,
             f"The history is too short to backtest periods={', '.join(map(str, too_long))} well: "
-            f"{history.input_format.columns.time} has {counted(history.n_periods, 'period')}. The "
+            f"{history.screened.columns.time} has {counted(history.n_periods, 'period')}. The "
             "values of `mde_lift` are therefore rough, and may be too small. Give "
             f"{_LEAST_LENGTHS * max(too_long)} periods, or plan a shorter test.",
         )

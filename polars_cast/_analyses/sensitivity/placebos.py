@@ -1,17 +1,15 @@
 """The event study: the effect and its placebos, from one fit with adoption moved earlier."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.errors import Issue, PanelError, counted
+from ..._common.errors import Code, PanelError, Problem, counted
 from ..._common.options import Request
 from ..._core.blocks.arrays import Floats, Ints, ratio
-from ..._core.blocks.block import Block
 from ..._core.inference.intervals import Totals
 from ..._core.sensitivity.event_study import EventStudy
-from ..._fitting.refit import options_for_checks, try_refit
+from ..._fitting.refit import Moved, options_for_checks, try_refit
 from ..._fitting.registry import lookup
 from ..._fitting.study import Study
 from ..._panel.values.ids import name_units
@@ -33,7 +31,7 @@ def estimate_placebos(study: Study, target: Target, *, exact_baseline: bool) -> 
     is then left out.
     """
     n_placebos = target.n_placebos
-    estimate = try_refit(study, partial(_start_earlier, n_placebos), options_for_checks(study))
+    estimate = try_refit(study, Moved(earlier=n_placebos), options_for_checks(study))
     if estimate is None:
         raise _nothing_left(study, n_placebos)
     treated_cells = target.cells(estimate)
@@ -59,12 +57,6 @@ def estimate_placebos(study: Study, target: Target, *, exact_baseline: bool) -> 
         timing=timing[first:],
     )
     return Placebos(event_study=event_study, effect=table.totals.take(rows[-1:]), cells=cells)
-
-
-def _start_earlier(n_placebos: int, block: Block) -> Block:
-    n_periods = len(block.outcome)
-    earlier = np.maximum(block.n_pre - min(n_placebos, n_periods), 0)
-    return block.with_n_pre(np.where(block.n_pre == n_periods, n_periods, earlier))
 
 
 def _timing(cells: WeightedCells, positions: Ints, n_placebos: int) -> tuple[Floats, Floats]:
@@ -94,11 +86,12 @@ def _nothing_left(study: Study, n_placebos: int) -> PanelError:
         "that move, no treated unit has enough pre-periods, enough controls, and an outcome in the "
         f"last placebo period. Try fewer `periods`.{cure} If outcomes are missing in the last "
         "placebo period, fit with a larger `anticipation`, so that the effect is measured from an "
-        "earlier period."
+        "earlier period.",
+        Code.TOO_LITTLE_HISTORY,
     )
 
 
-def loss_issues(study: Study, wanted: WeightedCells, kept: WeightedCells) -> list[Issue]:
+def loss_problems(study: Study, wanted: WeightedCells, kept: WeightedCells) -> list[Problem]:
     """Which of the effect's cells the event study leaves out."""
     n_periods = len(study.present)
     lost = ~np.isin(wanted.unit * n_periods + wanted.period, kept.unit * n_periods + kept.period)
@@ -124,4 +117,4 @@ def loss_issues(study: Study, wanted: WeightedCells, kept: WeightedCells) -> lis
         "outcome in the last placebo period. The intervals are for the other cells alone. Fewer "
         "`periods` may keep more cells."
     )
-    return [Issue("sensitivity losses", message)]
+    return [Problem(Code.UNTESTED_UNITS, message)]

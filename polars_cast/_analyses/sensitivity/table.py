@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..._common.errors import Caller, PanelError
+from ..._common.errors import Code, PanelError, Problem
 from ..._common.options import Bounds, Restriction, Scale
 from ..._core.blocks.arrays import Floats, ratio
 from ..._core.inference.contrasts import Contrasts, Grouping
@@ -16,10 +16,10 @@ from ..._core.sensitivity.intervals import Restricted, breakdown_value
 from ..._core.sensitivity.magnitude import Magnitude
 from ..._core.sensitivity.smoothness import Smoothness
 from ..._fitting.study import Study
-from ..._tables.effect_table import Statistics, lift_issues, on_scale, overall_effect
-from ..._tables.logarithms import logarithm_issues
+from ..._tables.effect_table import Statistics, lift_problems, on_scale, overall_effect
+from ..._tables.logarithms import logarithm_problems
 from .cells import Target, WeightedCells
-from .placebos import estimate_placebos, loss_issues
+from .placebos import estimate_placebos, loss_problems
 
 _MAGNITUDES = np.array([0, 0.5, 1, 1.5, 2])  # as is customary
 
@@ -27,6 +27,7 @@ _MAGNITUDES = np.array([0, 0.5, 1, 1.5, 2])  # as is customary
 class Sensitivity(NamedTuple):
     table: pl.DataFrame
     headline: Statistics  # one row: the same effect, as `effects` gives it
+    problems: list[Problem]
 
 
 def sensitivity(
@@ -61,7 +62,8 @@ def sensitivity(
     if placebos.event_study.n_earlier < 2:
         raise PanelError(
             'restriction="smoothness" needs outcomes in two placebo periods, to measure the slope '
-            "of the bias before adoption. Try more `periods`."
+            "of the bias before adoption. Try more `periods`.",
+            Code.TOO_LITTLE_HISTORY,
         )
     method = Smoothness if is_smoothness else Magnitude
     restricted = method.from_study(placebos.event_study, options.level)
@@ -83,12 +85,15 @@ def sensitivity(
         "headline_effect": np.full(len(bound), headline.statistics.effect[0]),
     }
 
-    issues = loss_issues(study, WeightedCells.gather(headline_cells), placebos.cells)
-    issues += logarithm_issues(study.columns.outcome, options, scale)
+    problems = loss_problems(study, WeightedCells.gather(headline_cells), placebos.cells)
+    problems += logarithm_problems(study.columns.outcome, options, scale)
     if scale == "lift":
-        issues += [*headline.issues, *lift_issues(intervals, logged=options.logged)]
-    Caller.here().report(issues)
-    return Sensitivity(table=pl.DataFrame(columns, nan_to_null=True), headline=headline.statistics)
+        problems += [*headline.problems, *lift_problems(intervals, logged=options.logged)]
+    return Sensitivity(
+        table=pl.DataFrame(columns, nan_to_null=True),
+        headline=headline.statistics,
+        problems=problems,
+    )
 
 
 def _check_has_cells(study: Study, target: Target) -> None:
@@ -96,13 +101,17 @@ def _check_has_cells(study: Study, target: Target) -> None:
     contrasts = Contrasts.from_cells(study.estimate.cells, grouping)
     positions = contrasts.position[contrasts.sums.weight > 0]
     if not len(positions):
-        raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+        raise PanelError(
+            "No treated cell has an outcome and a weight, so there is no effect.",
+            Code.NO_CELL_TO_COUNT,
+        )
     if target.position is not None and target.position not in positions.tolist():
         anticipation = study.options.anticipation
         raise PanelError(
             f"There is no effect at event_time={target.position - anticipation}. Pick an event "
             f'time that effects("event_time") gives, from {positions[0] - anticipation} to '
-            f"{positions[-1] - anticipation}, or leave `event_time` out for the overall effect."
+            f"{positions[-1] - anticipation}, or leave `event_time` out for the overall effect.",
+            Code.NO_CELL_TO_COUNT,
         )
 
 

@@ -92,7 +92,7 @@ class Sample:
     @property
     def stops_at_zero(self) -> bool:
         """Whether the outcome comes near 0 but never crosses it, as a count does."""
-        if self.least < 0 < self.greatest:
+        if self.least < 0 < self.greatest or not self.period_counts.any():
             return False
         nearest = min(abs(self.least), abs(self.greatest))
         return bool(nearest * self.period_counts.sum() <= _NEAR_ZERO * abs(self.period_sums.sum()))

@@ -183,6 +183,14 @@ class Screening:
             totals=block.unit[totals & ~redundant],
         )
 
+    def with_totals_redundant(self, blocks: Blocks) -> "Screening":
+        """For a history in which nothing is treated, where any total is a sum of controls."""
+        if self.totals is None:  # the panel has too little noise, or too few units, to tell
+            return self
+        keys = np.union1d(self.redundancy.keys, blocks.map_reduce(self.flag).totals)
+        redundancy = replace(self.redundancy, keys=keys, harmful=True)
+        return replace(self, redundancy=redundancy, totals=None)
+
     def mark_redundant(self, block: Block) -> Block:
         return replace(block, redundant=self.redundancy(block))
 

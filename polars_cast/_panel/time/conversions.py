@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import Code, PanelError, show
 from ..values.codes import is_text
 from ..values.columns import Columns, Source
 from .moments import NEVER
@@ -89,7 +89,8 @@ def check_comparable(
     raise PanelError(
         f"{columns.treatment} has a {launch_kind}, {show(dates[example])}, but each period in "
         f"{columns.time} is a {period_kind}. {advice[0].upper()}{advice[1:]}. If the value is a "
-        "code for never treated, pass it as `never_treated`."
+        "code for never treated, pass it as `never_treated`.",
+        Code.UNREADABLE_VALUES,
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import Code, PanelError, show
 from ..values.codes import is_text
 from ..values.columns import Columns, Source
 from ..values.numbers import MISSING_WORDS
@@ -121,7 +121,10 @@ def _storage(source: Source, dtype: pl.DataType) -> _Storage:
     if dtype == pl.Time:
         return _Storage(kind="time of day", tick=1)
     hint = " For a true/false column, use `treated`." if source.role == "treated_from" else ""
-    raise PanelError(f"{source} is {dtype}. Periods must be numbers, dates or text.{hint}")
+    raise PanelError(
+        f"{source} is {dtype}. Periods must be numbers, dates or text.{hint}",
+        Code.UNREADABLE_VALUES,
+    )
 
 
 def _canonical(entry: Entry) -> Entry:
@@ -167,7 +170,8 @@ def _match_labels(
         if entry not in known:
             raise PanelError(
                 f"{source} has {show(value)}, which is not a category of the time column's Enum. "
-                "Correct it, or if it means never treated, pass it as `never_treated`."
+                "Correct it, or if it means never treated, pass it as `never_treated`.",
+                Code.UNREADABLE_VALUES,
             )
         is_exact_label = entry != NEVER and str(value) in levels
         launches.append(levels[str(value)] if is_exact_label else known[entry])

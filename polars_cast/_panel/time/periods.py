@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..._common.errors import PanelError, failure, show
+from ..._common.errors import Code, PanelError, Problem, show
 from ..._core.blocks.arrays import Ints
 from ..._core.blocks.block import Spacing
 from ..values.codes import Coded, recode
@@ -57,7 +57,7 @@ class Calendar:
     timestamps: list[float]  # (T,) the periods on one scale
     date_timestamps: dict[str, float]  # the adoption dates on it, as messages show them
     dates: pl.Series  # the distinct values of treated_from
-    warnings: list[str]  # where the columns could be read in another way
+    problems: list[Problem]  # where the columns could be read in another way
 
     @staticmethod
     def infer(
@@ -78,12 +78,14 @@ class Calendar:
         launches = [None if launch is None else timeline.snap(launch) for launch in launches]
         placed = _place_launches(dates, launches, timeline, len(periods.moments))
 
-        warnings = []
+        doubts: dict[Code, str | None] = {}
         if not never_is_named:
-            warnings.append(zero_among_periods(columns, periods.moments, moments.launches))
+            doubts[Code.ZERO_LAUNCH] = zero_among_periods(
+                columns, periods.moments, moments.launches
+            )
         if periods.moments[0].kind != "label":
             given = _given_launches(dates, launches)
-            warnings += _calendar_warnings(columns, periods, given, usage, never_is_named)
+            doubts |= _calendar_doubts(columns, periods, given, usage, never_is_named)
 
         return Calendar(
             labels=periods.labels,
@@ -98,8 +100,11 @@ class Calendar:
                 if launch is not None
             },
             dates=dates,
-            warnings=[warning for warning in warnings if warning is not None],
+            problems=[Problem(code, message) for code, message in doubts.items() if message],
         )
+
+    def labels_of(self, present: Ints) -> pl.Series:
+        return self.labels if len(present) == len(self.labels) else self.labels[present]
 
     def spacing(self, present: Ints) -> Spacing:
         """Of the periods that a panel has. Under `over`, most groups have them all."""
@@ -132,10 +137,10 @@ def too_fine(time: Source, problem: str) -> PanelError:
     if not time.dtype.is_numeric():
         timestamps = f"{time.text}.str.to_datetime()" if time.holds_text else time.code
         example = f', such as with {timestamps}.dt.truncate("1d")'
-    return failure(
-        "too sparse a panel",
+    return PanelError(
         f"{time} {problem}. If it holds timestamps, truncate them to shared periods{example}, and "
         "aggregate to one row per unit and period.",
+        Code.TOO_SPARSE_A_PANEL,
     )
 
 
@@ -148,10 +153,12 @@ class _Periods(NamedTuple):
 def _order_periods(time: Source, times: pl.Series, moments: list[Moment | None]) -> _Periods:
     """`moments` are those of `times`, several of which may spell one period."""
     if NEVER in moments:
-        raise PanelError(f"{time} has an infinite period. Remove or correct its rows.")
+        raise PanelError(
+            f"{time} has an infinite period. Remove or correct its rows.", Code.UNUSABLE_VALUES
+        )
     given = {row: moment for row, moment in enumerate(moments) if moment is not None}
     if not given:
-        raise PanelError(f"There are no rows with a value in {time}.")
+        raise PanelError(f"There are no rows with a value in {time}.", Code.NO_ROWS)
     _check_one_kind(time, times, given)
 
     # The last spelling of each instant stands for it.
@@ -174,7 +181,8 @@ def _check_one_kind(time: Source, times: pl.Series, given: dict[int, Moment]) ->
         first, second, *_ = row_of_kind.values()
         raise PanelError(
             f"{time} mixes kinds of period, as in {show(times[first])} and {show(times[second])}. "
-            "Write them all one way."
+            "Write them all one way.",
+            Code.UNREADABLE_VALUES,
         )
 
 
@@ -214,13 +222,13 @@ def _given_launches(dates: pl.Series, launches: list[Moment | None]) -> dict[Has
     }
 
 
-def _calendar_warnings(
+def _calendar_doubts(
     columns: Columns,
     periods: _Periods,
     launches: dict[Hashable, Launch],
     usage: Usage,
     never_is_named: bool,
-) -> list[str | None]:
+) -> dict[Code, str | None]:
     """The warnings that depend on which periods and launches occur together."""
     period_numbers = {key: t for key, t in periods.lookup.numbers.items() if t != NO_VALUE}
     launch_numbers = {key: i for i, key in enumerate(launches)}
@@ -236,4 +244,4 @@ def _calendar_warnings(
         calendars,
         never_is_named=never_is_named,
     )
-    return [wrapped, partial]
+    return {Code.WRAPPED_PERIODS: wrapped, Code.PARTLY_TREATED_PERIOD: partial}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ..._common.errors import Offenders, PanelError, show
+from ..._common.errors import Code, Offenders, PanelError, show
 from ..values.columns import Columns, Source
 from .spellings import (
     DAY,
@@ -85,7 +85,9 @@ def _spell_column(
             f"or give the order yourself with {source.text}.cast(pl.Enum([...]))."
         )
     values = Offenders.from_names("value", len(unreadable), map(show, unreadable))
-    raise PanelError(f"{source} has {values} that cannot be read as a period. {cure}")
+    raise PanelError(
+        f"{source} has {values} that cannot be read as a period. {cure}", Code.UNREADABLE_VALUES
+    )
 
 
 def _common_order(spellings: dict[str, Spelling], texts: dict[Source, list[str]]) -> Order:
@@ -97,14 +99,16 @@ def _common_order(spellings: dict[str, Spelling], texts: dict[Source, list[str]]
         raise PanelError(
             f"The dates in {where} put day and month in different orders, as in "
             f"{show(misfits['month first'])} and {show(misfits['day first'])}. Parse each column "
-            "first with .str.to_date, giving the format of that column."
+            "first with .str.to_date, giving the format of that column.",
+            Code.CONFLICTING_VALUES,
         )
     for text, spelling in spellings.items():
         meanings = {spelling.meanings[order] for order in orders}
         if len(meanings) > 1:
             raise PanelError(
                 f"The dates in {where} are ambiguous as to day and month: {show(text)} could be "
-                f"{' or '.join(orders)}. {_order_cure(spellings, texts, orders)}"
+                f"{' or '.join(orders)}. {_order_cure(spellings, texts, orders)}",
+                Code.AMBIGUOUS_VALUES,
             )
     return orders[0]
 
@@ -147,7 +151,8 @@ def _check_short_years(source: Source, moments: dict[str, Moment]) -> None:
     if moments[last].value - moments[first].value > _WIDEST_SHORT_YEARS:
         raise PanelError(
             f"{source} has two-digit years whose century is ambiguous, as in {show(first)} "
-            f"and {show(last)}. Write the years in full."
+            f"and {show(last)}. Write the years in full.",
+            Code.AMBIGUOUS_VALUES,
         )
 
 
@@ -163,7 +168,8 @@ def _check_year_or_day(
         example = next(iter(moments))
         raise PanelError(
             f"{source} is ambiguous: the number in {show(example)} could be a year or "
-            "a day. Write the years in full, or parse the dates first."
+            "a day. Write the years in full, or parse the dates first.",
+            Code.AMBIGUOUS_VALUES,
         )
 
 
@@ -184,7 +190,8 @@ def _check_rival_layouts(
                 f"The order of {source} is ambiguous: {show(texts[0])} and {show(texts[-1])} would "
                 "be its first and last periods, but the order would be different if the values are "
                 f"dates in the format {layout}. Parse them first, with "
-                f"{source.text}.str.to_date(format) or .cast(pl.Float64)."
+                f"{source.text}.str.to_date(format) or .cast(pl.Float64).",
+                Code.AMBIGUOUS_VALUES,
             )
 
 

@@ -1,6 +1,6 @@
 """Decide whether a launch of 0 is a period, or the usual code for never treated."""
 
-from ..._common.errors import PanelError
+from ..._common.errors import Code, PanelError
 from ..values.columns import Columns
 from .moments import NEVER, ZERO
 from .spellings import Moment
@@ -18,7 +18,8 @@ def resolve_zero(
             f"{columns.treatment} has 0, which is also the first period, so it could mean never "
             "treated or always treated. If 0 means never treated, pass never_treated=0. If 0 means "
             "treated from the first period, name another value as the code for never treated, such "
-            "as never_treated=-1."
+            "as never_treated=-1.",
+            Code.AMBIGUOUS_VALUES,
         )
     means_never = first.kind != "number" or first.value > 0
     meaning = NEVER if means_never else ZERO

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ..._common.errors import PanelError, failure, show
+from ..._common.errors import Code, PanelError, show
 from ..._core.blocks.arrays import Floats
 from .codes import encode, is_text
 from .columns import Source
@@ -99,13 +99,15 @@ def _as_codes_or_amounts(source: Source, texts: pl.Series) -> Covariate:
     try:
         return Covariate(source=source, mark=decimal_mark(source, texts))
     except PanelError as error:
-        raise PanelError(f"{error} For categories, pass {as_categorical}.") from None
+        raise PanelError(
+            f"{error} For categories, pass {as_categorical}.", error.problem.code
+        ) from None
 
 
 def _like_an_id(source: Source, count: str) -> PanelError:
-    return failure(
-        "too many categories",
+    return PanelError(
         f"{source} has {count}, which is too many to estimate. If it is an id, leave it out of "
         "`covariates`, because the model already gives each unit its own level. If it is an "
         "amount, cast it to numbers. Otherwise, merge its categories, or pass it as `cluster`.",
+        Code.TOO_MANY_CATEGORIES,
     )

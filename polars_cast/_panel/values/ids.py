@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..._common.errors import MOST_EXAMPLES, Offenders, PanelError, failure, show
+from ..._common.errors import Code, Offenders, PanelError, show
 from ..._core.blocks.arrays import Bools, Ints
 from .codes import TEXT, Coded, encode, is_text, renumber
 from .columns import Source
@@ -92,19 +92,28 @@ def check_spelling(table: pl.DataFrame, sources: Sequence[Source]) -> None:
     folded_table = _folded_if_twins(table)
     if folded_table is None:
         return
-    twins = np.flatnonzero(folded_table.is_duplicated().to_numpy()).tolist()
-    first, *others = twins
+    codes = twins(table)
+    first, *others = codes.tolist()
     shared_id = folded_table.row(first)
     second = next(code for code in others if folded_table.row(code) == shared_id)
     role = sources[0].role
     merged = _on_each_text(sources, '.str.normalize("NFKC").str.strip_chars().str.to_lowercase()')
     apart = _on_each_text(sources, '.rank("dense")')
-    raise failure(
-        "ids spelt in two ways",
-        f"`{role}` column {show(tuple(table.columns))} has {len(twins):,} ids that differ only by "
+    raise PanelError(
+        f"`{role}` column {show(tuple(table.columns))} has {len(codes):,} ids that differ only by "
         f"case or outer spaces, such as {_name(table, first)} and {_name(table, second)}. "
         f"If they are the same, pass {role}={merged}; if not, pass {role}={apart}.",
+        Code.IDS_SPELT_IN_TWO_WAYS,
+        name_units(table, codes) if role == "unit" else None,
     )
+
+
+def twins(table: pl.DataFrame) -> Ints:
+    """The ids that differ from another only by case or outer spaces."""
+    folded_table = _folded_if_twins(table)
+    if folded_table is None:
+        return np.arange(0)
+    return np.flatnonzero(folded_table.is_duplicated().to_numpy())
 
 
 def _folded_if_twins(table: pl.DataFrame) -> pl.DataFrame | None:
@@ -125,9 +134,22 @@ def _name(table: pl.DataFrame, code: int) -> str:
     return show(table.row(int(code)))
 
 
-def name_units(table: pl.DataFrame, codes: Ints) -> Offenders:
-    names = (_name(table, code) for code in codes[:MOST_EXAMPLES])
-    return Offenders.from_names("unit", len(codes), names)
+def name_units(table: pl.DataFrame, codes: Ints, periods: pl.Series | None = None) -> Offenders:
+    """`periods` has the first that concerns each of these units."""
+    if not len(codes):  # as in most calls, which this spares a step in Polars
+        return Offenders("unit", 0, ())
+    return Offenders.from_ids(table[codes], periods)
+
+
+def name_units_from(table: pl.DataFrame, unit: Ints, period: Ints, labels: pl.Series) -> Offenders:
+    """The units of the cells (unit[k], period[k]), each with the label of its first period."""
+    if not len(unit):
+        return name_units(table, unit)
+    never = np.iinfo(np.intp).max
+    first = np.full(table.height, never)
+    np.minimum.at(first, unit, period)
+    codes = np.flatnonzero(first < never)
+    return name_units(table, codes, labels[first[codes]])
 
 
 def find_units(table: pl.DataFrame, ids: object) -> list[int]:

@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import Code, PanelError, show
 from ..._core.blocks.arrays import Floats
 from .codes import is_text
 from .columns import Source
@@ -44,7 +44,9 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
     """Decide how the whole column is written."""
     if not is_text(examples):
         if not (examples.dtype.is_numeric() or examples.dtype in (pl.Boolean, pl.Null)):
-            raise PanelError(f"{source} is {examples.dtype}. Convert it to numbers.")
+            raise PanelError(
+                f"{source} is {examples.dtype}. Convert it to numbers.", Code.UNREADABLE_VALUES
+            )
         return "."
     kinds = _classify(examples.sort())
     _check_readable(source, kinds)
@@ -53,7 +55,8 @@ def decimal_mark(source: Source, examples: pl.Series) -> DecimalMark:
     if len(need_point) and len(need_comma):
         raise PanelError(
             f"{source} mixes decimal points and decimal commas, as in {show(need_point[0])} and "
-            f"{show(need_comma[0])}. Write all its numbers one way."
+            f"{show(need_comma[0])}. Write all its numbers one way.",
+            Code.UNREADABLE_VALUES,
         )
     _check_one_unit(source, kinds)
     if len(need_comma):
@@ -81,7 +84,9 @@ def _check_readable(source: Source, kinds: pl.DataFrame) -> None:
     if unreadable:
         raise PanelError(
             f"{source} has text that is not a number, such as {show(unreadable[0])}. Correct it, "
-            f"or if it means missing, pass {source.role}={source.text}.replace({unreadable}, None)."
+            f"or if it means missing, pass {source.role}={source.text}.replace({unreadable}, "
+            "None).",
+            Code.UNREADABLE_VALUES,
         )
 
 
@@ -94,7 +99,8 @@ def _check_one_unit(source: Source, kinds: pl.DataFrame) -> None:
     if len(examples) > 1:
         raise PanelError(
             f"{source} mixes units, as in {show(examples[0])} and {show(examples[1])}. Convert all "
-            "its values to the same unit of measurement."
+            "its values to the same unit of measurement.",
+            Code.UNREADABLE_VALUES,
         )
 
 
@@ -106,7 +112,8 @@ def _check_unmarked(source: Source, kinds: pl.DataFrame) -> None:
             f"{source} is ambiguous: the mark in {show(marked[0])} could separate decimals or "
             f'thousands. For thousands, pass {source.role}={source.text}.str.replace_all("[.,]", '
             f'""). For decimals, pass {source.role}={source.text}'
-            '.str.replace("([.,][0-9]{3})", "${1}0").'
+            '.str.replace("([.,][0-9]{3})", "${1}0").',
+            Code.AMBIGUOUS_VALUES,
         )
 
 

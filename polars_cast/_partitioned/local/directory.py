@@ -7,7 +7,7 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from ..._common.errors import Offenders, PanelError, show
+from ..._common.errors import Code, Offenders, PanelError, show
 from ..workspace import RESULT_NAME
 
 # What a file manager leaves in a folder that was only looked at.
@@ -22,12 +22,12 @@ def result_files(directory: Path) -> list[Path]:
     if not directory.exists():
         return []
     if not directory.is_dir():
-        raise PanelError(f"{directory} is a file. Give a new or empty directory.")
+        raise PanelError(f"{directory} is a file. Give a new or empty directory.", Code.STORAGE)
     entries = sorted(entry for entry in directory.iterdir() if not _is_litter(entry))
     others = [entry.name for entry in entries if not _is_result_file(entry)]
     if others:
         files = Offenders.from_names("other file", len(others), map(show, others))
-        raise PanelError(f"{directory} holds {files}. Give a new or empty directory.")
+        raise PanelError(f"{directory} holds {files}. Give a new or empty directory.", Code.STORAGE)
     return entries
 
 

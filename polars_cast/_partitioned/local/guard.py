@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ..._common.errors import PanelError
+from ..._common.errors import Code, PanelError
 from ..failures import FAILURES
 from ..location import scan_files
 from .directory import result_files
@@ -36,7 +36,8 @@ def sparing_earlier_result(
     if _any_is_open(files):
         raise PanelError(
             f"The input is read from {directory}, or may be: this process has a file there "
-            "open. Give another directory for the result, or close that file."
+            "open. Give another directory for the result, or close that file.",
+            Code.STORAGE,
         )
     # Perhaps another program read them, or the file system does not say. Try the query without.
     with unreadable(files):
@@ -44,7 +45,8 @@ def sparing_earlier_result(
     if not independent:
         run_query()  # if it fails even now, that is the error to give
         raise PanelError(
-            f"The input is read from {directory}. Give another directory for the result."
+            f"The input is read from {directory}. Give another directory for the result.",
+            Code.STORAGE,
         )
 
 

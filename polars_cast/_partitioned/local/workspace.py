@@ -11,7 +11,7 @@ from uuid import uuid4
 import polars as pl
 from filelock import FileLock, Timeout
 
-from ..._common.errors import Caller, PanelError
+from ..._common.errors import Code, PanelError, Problem
 from ..failures import from_the_system, quoted
 from ..location import write_table
 from ..workspace import RESULT_NAME, Workspace, result_name
@@ -139,19 +139,25 @@ def open_local_workspace(directory: Path) -> Iterator[Workspace]:
     """A locked and empty scratch space, which is removed afterwards."""
     path = directory.expanduser().resolve()
     if os.path.ismount(path) or path == Path.cwd():
-        raise PanelError(f"{path} cannot be swapped for the result. Give a directory inside it.")
+        raise PanelError(
+            f"{path} cannot be swapped for the result. Give a directory inside it.", Code.STORAGE
+        )
     result_files(path)  # refuses a directory that holds anything else
+    problems = []
     if any(RESULT_NAME.fullmatch(file.name) for file in path.parent.glob("cast-*.parquet")):
         message = (
             f"{path} lies inside another result, so a scan of {path.parent} will give the rows of "
             "both. Give a directory beside that result."
         )
-        Caller.here().warn([message])
+        problems.append(Problem(Code.NESTED_RESULT, message))
 
     # Beside the directory, so that a rename can move the result into place.
     scratch = path.with_name(f".{path.name}.cast-scratch")
     space = LocalWorkspace(
-        directory=LocalLocation(path), scratch=LocalLocation(scratch), run=uuid4().hex
+        directory=LocalLocation(path),
+        scratch=LocalLocation(scratch),
+        run=uuid4().hex,
+        problems=problems,
     )
     with _locked(space):
         try:
@@ -178,7 +184,8 @@ def _locked(space: LocalWorkspace) -> Iterator[None]:
     except Timeout:
         raise PanelError(
             f"Another run is writing {space.directory}. Wait, or give another directory. If this "
-            'script starts a process pool, put its work under `if __name__ == "__main__":`.'
+            'script starts a process pool, put its work under `if __name__ == "__main__":`.',
+            Code.STORAGE,
         ) from None
     try:
         yield

@@ -12,7 +12,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from ..._common.errors import PanelError, show
+from ..._common.errors import Code, PanelError, show
 from ..failures import StorageError
 from ..location import write_table
 from ..workspace import RESULT_NAME, Workspace, result_name
@@ -110,7 +110,7 @@ class RemoteWorkspace(Workspace):
 def open_remote_workspace(directory: RemoteLocation) -> Iterator[Workspace]:
     _refuse_any(directory, directory.files())
     if directory.key and directory.is_file():
-        raise PanelError(f"{directory} is a file. Give an empty prefix.")
+        raise PanelError(f"{directory} is a file. Give an empty prefix.", Code.STORAGE)
     _refuse_place_inside_result(directory)
 
     run = uuid4().hex
@@ -145,7 +145,7 @@ def _not_empty(directory: RemoteLocation, files: list[RemoteLocation]) -> PanelE
         message += f" The file {_MARKER} means that an earlier run finished here."
     elif _CLAIM in names:
         message += f" The file {_CLAIM} means that another run is working here, or was killed."
-    return PanelError(message)
+    return PanelError(message, Code.STORAGE)
 
 
 def _refuse_place_inside_result(directory: RemoteLocation) -> None:
@@ -156,5 +156,6 @@ def _refuse_place_inside_result(directory: RemoteLocation) -> None:
         if directory.key and any((parent / name).is_file() for name in (_MARKER, _CLAIM)):
             raise PanelError(
                 f"{directory} lies inside another result, whose readers would get the rows of "
-                f"both. Give a prefix outside {parent}."
+                f"both. Give a prefix outside {parent}.",
+                Code.NESTED_RESULT,
             )

@@ -1,7 +1,7 @@
 """Run the checks of docs/intervals.md, "Can I trust this result?", and say what each found."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -10,7 +10,7 @@ import polars as pl
 
 from ..._analyses.placebo import placebo
 from ..._analyses.robustness import robustness
-from ..._common.errors import PanelError, cause_of, counted
+from ..._common.errors import Code, Findings, PanelError, Problem, counted
 from ..._common.options import Scale
 from ..._fitting.refit import refit
 from ..._fitting.study import Study
@@ -28,9 +28,9 @@ _PLACEBO_PERIODS = 3  # as in `Fit.placebo`
 _PLACEBO_THRESHOLD = 0.05
 _BLUNTER = 1.5  # times the width of the fitted interval; a judgement
 _MOST_SUSPECTS = 10
-_EXCUSES_BY_CAUSE = {
-    "too large a panel": "There are too many treated periods to work it out.",
-    "null values": "It needs weights for the periods before treatment, and some are missing.",
+_EXCUSES_BY_CODE = {
+    Code.TOO_LARGE_A_PANEL: "There are too many treated periods to work it out.",
+    Code.NULL_VALUES: "It needs weights for the periods before treatment, and some are missing.",
 }
 
 
@@ -39,6 +39,7 @@ class Finding(NamedTuple):
     text: str
     table: Table | None = None
     error: str = ""  # for the analyst
+    problems: Sequence[Problem] = ()
 
 
 class Check(NamedTuple):
@@ -62,7 +63,7 @@ def run_checks(study: Study, tabulator: Tabulator, scale: Scale) -> list[Check]:
         try:
             return check(tested)
         except PanelError as error:
-            text = _EXCUSES_BY_CAUSE.get(cause_of(error), excuse)
+            text = _EXCUSES_BY_CODE.get(error.problem.code, excuse)
             return Finding(status="Not run", text=text, error=str(error))
 
     no_effect = "There is no overall effect to check."
@@ -115,7 +116,7 @@ def _with_robust_intervals(study: Study) -> Study:
 def _overall(study: Study, scale: Scale) -> Figure:
     table = overall_effect(study.estimate.cells, scale, study.options)
     if table.is_empty:
-        raise PanelError("No treated cell has an outcome and a weight.")
+        raise PanelError("No treated cell has an outcome and a weight.", Code.NO_CELL_TO_COUNT)
     return figure_on_scale(study, table.totals, scale)
 
 
@@ -132,7 +133,7 @@ def _chance(study: Study, scale: Scale) -> Finding:
     return Finding(status="Failed", text=f"{lead} That includes 0, so there may be no effect.")
 
 
-def _longest_placebo(tabulator: Tabulator, scale: Scale) -> pl.DataFrame:
+def _longest_placebo(tabulator: Tabulator, scale: Scale) -> Findings:
     for periods in range(_PLACEBO_PERIODS, 1, -1):
         try:
             return placebo(tabulator, periods, None, scale)
@@ -142,7 +143,11 @@ def _longest_placebo(tabulator: Tabulator, scale: Scale) -> pl.DataFrame:
 
 
 def _placebo(study: Study, tabulator: Tabulator, scale: Scale) -> Finding:
-    effects = _longest_placebo(replace(tabulator, fitted=study), scale)
+    effects, problems = _longest_placebo(replace(tabulator, fitted=study), scale)
+    return _judge_placebo(study, effects, scale)._replace(problems=problems)
+
+
+def _judge_placebo(study: Study, effects: pl.DataFrame, scale: Scale) -> Finding:
     rows = [
         Row(label=f"{counted(-event_time, 'period')} before", cells=figure_cells(figure))
         for event_time, figure in zip(effects.to_series(0), figures(effects, scale), strict=True)
@@ -175,7 +180,11 @@ def _placebo(study: Study, tabulator: Tabulator, scale: Scale) -> Finding:
 
 
 def _robustness(study: Study, scale: Scale) -> Finding:
-    results = robustness(study, scale, Splits.none(), progress=False)
+    results, problems = robustness(study, scale, Splits.none(), progress=False)
+    return _judge_robustness(study, results, scale)._replace(problems=problems)
+
+
+def _judge_robustness(study: Study, results: pl.DataFrame, scale: Scale) -> Finding:
     effects = figures(results, scale)
     rows = []
     changes = []

@@ -1,8 +1,9 @@
 """The two sections that show the effect: over time, and by unit or cohort."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._common.errors import PanelError
+from ..._common.errors import PanelError, Problem
 from ..._common.options import Per, Request, Scale
 from ..._fitting.study import Study
 from ..._tables.effects import Tabulator
@@ -21,6 +22,7 @@ class Section(NamedTuple):
     picture: Picture | None = None
     table: Table | None = None
     error: str = ""  # why the rest is missing
+    problems: Sequence[Problem] = ()
 
 
 def over_time(study: Study, plots: Plots) -> Section:
@@ -67,7 +69,8 @@ def breakdown(study: Study, tabulator: Tabulator, plots: Plots, scale: Scale) ->
             ),
         )
     try:
-        effects = tabulator.table(Request(per=per, scale=scale), by=None).frame()
+        effects, problems = tabulator.table(Request(per=per, scale=scale), by=None).findings()
+        section = section._replace(problems=problems)
         if effects.height <= _MOST_ROWS:
             table = effects_table(effects, first, scale, study.options.level)
             section = section._replace(table=table)

@@ -1,11 +1,7 @@
 """Gather the parts of the page, fill in the template, and save it."""
 
 import shutil
-import threading
 import uuid
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -13,7 +9,7 @@ from pathlib import Path
 import jinja2
 import polars as pl
 
-from ..._common.errors import PanelError, PanelWarning, counted, show
+from ..._common.errors import PanelError, counted, show
 from ..._common.options import Column
 from ..._common.version import __version__
 from ..._fitting.registry import lookup
@@ -21,13 +17,10 @@ from ..._fitting.study import Study
 from ..._tables.effects import Tabulator
 from ..._tables.returns import returns
 from ..answer import Fact, Spending, answer, why_no_total
-from ..facts import count_left_out, count_treated, facts, fit_warnings
+from ..facts import count_left_out, count_treated, facts
 from ..plot import Plots
 from . import sections
 from .checks import run_checks
-
-# Python's warning filters belong to the whole process, so two reports must take turns with them.
-_WARNING_FILTERS = threading.Lock()
 
 
 def write_report(
@@ -35,7 +28,6 @@ def write_report(
     study: Study,
     frame: pl.DataFrame,
     tabulator: Tabulator,
-    plots: Plots,
     *,
     title: str | None,
     spend: float | Column | None,
@@ -43,22 +35,23 @@ def write_report(
 ) -> None:
     """`frame` is the one that was fitted."""
     target = _target(path)
-    messages = fit_warnings(study)
+    problems = study.all_problems
     spending = None
     why_no_cost = "" if spend is None else why_no_total(study)
     if spend is not None and not why_no_cost:
         priced = returns(study, frame, tabulator, spend=spend, value=value, by=None)
         spending = Spending.from_returns(priced.table, value)
-        messages += [issue.message for issue in priced.issues]
+        problems += priced.problems
 
-    with _collected_warnings() as raised:
-        overall = answer(study, spending)
-        shown = [
-            sections.over_time(study, plots),
-            sections.breakdown(study, tabulator, plots, overall.scale),
-        ]
-        checks = run_checks(study, tabulator, overall.scale)
-    messages += raised
+    overall = answer(study, spending)
+    plots = Plots(study, tabulator, problems.extend)
+    shown = [
+        sections.over_time(study, plots),
+        sections.breakdown(study, tabulator, plots, overall.scale),
+    ]
+    checks = run_checks(study, tabulator, overall.scale)
+    problems += [problem for part in shown for problem in part.problems]
+    problems += [problem for check in checks for problem in check.finding.problems]
 
     page = _template().render(
         title=title or f"The effect of treatment on {study.columns.outcome.name}",
@@ -67,7 +60,7 @@ def write_report(
         why_no_cost=why_no_cost,
         sections=shown,
         checks=checks,
-        warnings=list(dict.fromkeys(messages)),
+        warnings=list(dict.fromkeys(problem.message for problem in problems)),
         settings=[*_inputs(study), *overall.facts, *facts(study)],
         version=__version__,
     )
@@ -79,22 +72,6 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     return environment.from_string((files(__package__) / "page.html.jinja").read_text("utf-8"))
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """The list is filled at the end. Other libraries' warnings go on to the user."""
-    messages: list[str] = []
-    with _WARNING_FILTERS, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PanelWarning)
-        yield messages
-    for warning in caught:
-        if issubclass(warning.category, PanelWarning):
-            messages.append(str(warning.message))
-        else:
-            warnings.showwarning(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
 
 
 def _scope(study: Study) -> str:

@@ -7,7 +7,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from ..._common.errors import PanelError
+from ..._common.errors import Code, PanelError
 from ..._core.blocks.arrays import Floats, Ints, ratio
 from ..._core.inference.cells import Cells, TreatedCells
 from ..._core.inference.critical import critical_value
@@ -40,7 +40,9 @@ def chart(study: Study) -> alt.LayerChart:
     grid = Grid.from_study(study, _units_by_adoption(study, cells), periods)
     sums = cells.map_reduce(partial(_tile_sums, grid))
     if not sums.n_cells.any():
-        raise PanelError("No treated cell has an outcome, so there is no effect to draw.")
+        raise PanelError(
+            "No treated cell has an outcome, so there is no effect to draw.", Code.NO_CELL_TO_COUNT
+        )
     data = grid.tiles.with_columns(
         effect=ratio(sums.effect, sums.n_cells),
         significant=ratio(sums.n_significant, sums.n_cells).round(3),

@@ -9,15 +9,16 @@ import polars as pl
 
 from ..._analyses.diagnostics import spectrum
 from ..._analyses.donors import control_weights
+from ..._analyses.placebo import placebo as placebo_effects
 from ..._analyses.robustness import robustness as robustness_table
 from ..._analyses.sensitivity.table import sensitivity as sensitivity_table
 from ..._common.arguments import checked, choice
-from ..._common.errors import PanelError, counted
+from ..._common.errors import Code, Findings, PanelError, Problem, counted
 from ..._common.options import Bounds, ColumnList, Options, Per, Request, Restriction, Scale
 from ..._core.blocks.threads import serial_blas
 from ..._fitting.study import Study
 from ..._panel.values.ids import find_units
-from ..._tables.labels import Splits
+from ..._tables.effects import Tabulator
 from . import (
     adoption,
     effects,
@@ -40,9 +41,8 @@ class Plots:
     """The charts of one fit. Each method returns an Altair chart to show, restyle or save."""
 
     _study: Study
-    _effects: Callable[..., pl.DataFrame]
-    _placebo: Callable[..., pl.DataFrame]
-    _groups: Callable[[ColumnList | None], Splits]
+    _tabulator: Tabulator
+    _report: Callable[[list[Problem]], None]  # is told the problems of each table that is drawn
 
     @checked(per=choice(Clock).or_else(None))
     @serial_blas()
@@ -72,7 +72,7 @@ class Plots:
         if per is None:
             n_cohorts = self._study.estimate.predictor.estimable.any(axis=1).sum()
             per = "period" if n_cohorts == 1 else "event_time"
-        return overview.chart(self._study, per, self._groups(by), history)
+        return overview.chart(self._study, per, self._tabulator.groups(by), history)
 
     @checked()
     @serial_blas()
@@ -127,7 +127,7 @@ class Plots:
                 "`placebo` gives each group's own effects, which do not belong on a chart of "
                 "differences. Draw one chart with `placebo`, and another with `versus`."
             )
-        table = self._effects(by=by, **vars(request))
+        table = self._table(self._tabulator.table(request, by).findings())
         _check_drawable(table, scale, options)
         measure = Measure.from_request(request)
         preposition = "in" if measure.percent else "on"
@@ -135,7 +135,9 @@ class Plots:
         notes = _effects_notes(table, request, measure, options)
         if per in ("unit", "overall"):
             return effects.ranked(table, measure, main, notes)
-        placebo_table = self._placebo(placebo, by=by, scale=scale) if placebo else None
+        placebo_table = None
+        if placebo:
+            placebo_table = self._table(placebo_effects(self._tabulator, placebo, by, scale))
         return effects.over_time(table, placebo_table, request, main, notes)
 
     @checked()
@@ -161,7 +163,9 @@ class Plots:
     ) -> alt.LayerChart | alt.VConcatChart:
         """Draw the table from `Fit.robustness`, with its intervals. The arguments are the same."""
         options = self._study.options
-        table = robustness_table(self._study, scale, self._groups(by), progress)
+        table = self._table(
+            robustness_table(self._study, scale, self._tabulator.groups(by), progress)
+        )
         _check_drawable(table, scale, options)
         measure = Measure.from_request(Request(per="overall", scale=scale))
         return robustness.chart(table, measure, self._subject(scale), options)
@@ -188,6 +192,7 @@ class Plots:
             event_time=event_time,
             scale=scale,
         )
+        self._report(result.problems)
         return sensitivity.chart(
             result,
             Measure.from_request(Request(per="overall", scale=scale)),
@@ -210,6 +215,10 @@ class Plots:
     def spectrum(self) -> alt.HConcatChart:
         """Draw the singular value and the forecast error of each rank, and mark the rank in use."""
         return scree.chart(spectrum(self._study), self._study.panel.columns.outcome.name)
+
+    def _table(self, findings: Findings) -> pl.DataFrame:
+        self._report(findings.problems)
+        return findings.table
 
     def _subject(self, scale: Scale) -> str:
         """What an effect on this scale is an effect on."""
@@ -245,9 +254,12 @@ def _check_drawable(table: pl.DataFrame, scale: Scale, options: Options) -> None
     if table["effect"].is_not_null().any():
         return
     if scale != "lift" or not (table["n_cells"] != 0).fill_null(True).any():
-        raise PanelError("No treated cell has an outcome and a weight, so there is no effect.")
+        raise PanelError(
+            "No treated cell has an outcome and a weight, so there is no effect.",
+            Code.NO_CELL_TO_COUNT,
+        )
     if options.logged:
         reason = "the outcome is too large to be the logarithm that logged=True says it is"
     else:
         reason = "the counterfactual changes sign or could be 0"
-    raise PanelError(f'No row has a lift, since {reason}. Use scale="mean".')
+    raise PanelError(f'No row has a lift, since {reason}. Use scale="mean".', Code.NO_LIFT)

@@ -10,7 +10,7 @@ from ..._common.options import Request
 from ..._fitting.study import Study
 from ..._tables.effect_table import EffectTable, on_scale, tabulate
 from ..._tables.labels import Splits, rows_of_split
-from ..._tables.logarithms import logarithm_issues
+from ..._tables.logarithms import logarithm_problems
 from ..numbers import number, percent
 from . import style
 
@@ -58,6 +58,6 @@ def _result(study: Study, name: str, row: EffectTable) -> Result:
 def _lift_is_meant(study: Study) -> bool:
     """Nobody asked for it, so it is held back if it might be a share of a logarithm."""
     outcome = study.columns.outcome
-    if logarithm_issues(outcome, study.options, "lift"):
+    if logarithm_problems(outcome, study.options, "lift"):
         return False
     return study.options.logged or outcome.column is not None

@@ -1,4 +1,4 @@
-"""Issues with the data, as the screens find them: suspect cells, and units that are not real."""
+"""Problems with the data, as the screens find them: suspect cells, and units that are not real."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ..._common.errors import MOST_EXAMPLES, Issue, Offenders, counted, show
+from ..._common.errors import MOST_EXAMPLES, Code, Offenders, Problem, counted, show
 from ..._common.options import Options
 from ..._core.blocks.block import Block, Blocks, BlockTransform
 from ..._core.screens.sample import SAMPLE_SIZE
 from ..._core.screens.screening import Screening, Suspects
 from ..._core.screens.wild import is_code
 from ..._panel.values.columns import Columns, Source
-from ..._panel.values.ids import name_units
+from ..._panel.values.ids import name_units, name_units_from
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,16 @@ class SuspectRuns:
     n_untreated: int
     n_runs: int
     first_period: int | None
+    units: Offenders
     worst: list[Run]
 
     @staticmethod
-    def from_cells(cells: Suspects, ids: pl.DataFrame) -> "SuspectRuns":
+    def from_cells(cells: Suspects, ids: pl.DataFrame, periods: pl.Series) -> "SuspectRuns":
+        units = name_units_from(ids, cells.unit, cells.period, periods)
         if not len(cells.unit):
-            return SuspectRuns(n_cells=0, n_untreated=0, n_runs=0, first_period=None, worst=[])
+            return SuspectRuns(
+                n_cells=0, n_untreated=0, n_runs=0, first_period=None, units=units, worst=[]
+            )
         order = np.lexsort([cells.period, cells.unit])
         cells = cells.take(order)
         follows = (np.diff(cells.unit) == 0) & (np.diff(cells.period) == 1)
@@ -71,6 +75,7 @@ class SuspectRuns:
             n_untreated=n_untreated,
             n_runs=len(heads),
             first_period=int(cells.period.min()),
+            units=units,
             worst=worst,
         )
 
@@ -82,6 +87,7 @@ class SuspectRuns:
             n_untreated=self.n_untreated + other.n_untreated,
             n_runs=self.n_runs + other.n_runs,
             first_period=min((first for first in firsts if first is not None), default=None),
+            units=self.units + other.units,
             worst=worst[:MOST_EXAMPLES],
         )
 
@@ -108,16 +114,18 @@ class DataFindings:
     more_copies_likely: bool  # whether copies turned up in a mere sample of the controls
 
     @staticmethod
-    def gather(screening: Screening, ids: pl.DataFrame, blocks: Blocks) -> "DataFindings":
+    def gather(
+        screening: Screening, ids: pl.DataFrame, periods: pl.Series, blocks: Blocks
+    ) -> "DataFindings":
         flagged = blocks.map_reduce(screening.flag)
         covariates = {
-            wild.covariate or 0: SuspectRuns.from_cells(cells, ids)
+            wild.covariate or 0: SuspectRuns.from_cells(cells, ids, periods)
             for wild, cells in zip(screening.wild_covariates, flagged.covariate_cells, strict=True)
         }
         cells = flagged.cells
         return DataFindings(
-            outcome=SuspectRuns.from_cells(cells.take(~cells.unloaded), ids),
-            unloaded=SuspectRuns.from_cells(cells.take(cells.unloaded), ids),
+            outcome=SuspectRuns.from_cells(cells.take(~cells.unloaded), ids, periods),
+            unloaded=SuspectRuns.from_cells(cells.take(cells.unloaded), ids, periods),
             covariates=covariates,
             redundant=name_units(ids, np.sort(flagged.redundant)),
             totals=name_units(ids, np.sort(flagged.totals)),
@@ -143,40 +151,46 @@ class DataFindings:
         return partial(_clean, screening, drop)
 
 
-def data_issues(
+def data_problems(
     findings: DataFindings, columns: Columns, periods: pl.Series, options: Options
-) -> Iterator[Issue]:
+) -> Iterator[Problem]:
     if findings.outcome.n_cells:
         message = _suspect_outcomes(findings.outcome, columns, periods, options)
-        yield Issue("suspect outcomes", message)
+        yield Problem(Code.OUTAGE, message, findings.outcome.units)
     if findings.unloaded.first_period is not None:
         first = periods[findings.unloaded.first_period]
-        yield Issue(
-            "partial load",
+        yield Problem(
+            Code.PARTIAL_LOAD,
             f"{findings.unloaded.describe(columns.outcome, periods)} at the end of the panel, as "
             "if the latest data were not fully loaded. That can look like an effect, or hide one. "
             f"`Fit.outliers()` lists the cells. Filter out the rows from {first} on, until they "
             "are complete.",
+            findings.unloaded.units,
         )
     for i, runs in findings.covariates.items():
         if runs.n_cells:
             source = columns.covariates[i]
-            yield Issue(
-                f"suspect covariate {i}",
+            yield Problem(
+                Code.SUSPECT_COVARIATE,
                 f"{runs.describe(source, periods)}. A single wrong value can change an estimated "
                 "effect greatly, and the fit uses these values as they are. Correct any that are "
                 "mistakes. If a value is a code for missing data, replace it with null, as in "
                 f"{runs.null_cure(source)}.",
+                runs.units,
+                topic=f"suspect covariate {i}",
             )
     if findings.redundant.count:
-        yield Issue("redundant", _redundant(findings, columns, options))
+        yield Problem(
+            Code.REDUNDANT_CONTROLS, _redundant(findings, columns, options), findings.redundant
+        )
     if findings.totals.count:
-        yield Issue(
-            "total",
+        yield Problem(
+            Code.TOTAL_AMONG_UNITS,
             f"In {findings.totals}, {columns.outcome} is a total, a mean or a copy of other units, "
             "including treated units. Such a unit contains part of the treatment's effect, so it "
             "can bias the estimate and its interval. The fit still uses the unit, so filter it out "
             "of the frame.",
+            findings.totals,
         )
 
 

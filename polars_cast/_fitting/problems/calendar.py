@@ -1,8 +1,8 @@
-"""Issues with how a panel's periods and launches lie in time."""
+"""Problems with how a panel's periods and launches lie in time."""
 
 from collections.abc import Iterator
 
-from ..._common.errors import Issue, Offenders, counted
+from ..._common.errors import Code, Offenders, Problem, counted
 from ..._common.options import Options
 from ..._core.blocks.arrays import Ints
 from ..._core.estimate import Estimate
@@ -12,12 +12,14 @@ from ..._panel.values.columns import Columns
 _LEAST_CYCLES = 2  # one shows a unit's pattern, and it takes a second to tell that from noise
 
 
-def calendar_issues(input_format: InputFormat, present: Ints, options: Options) -> Iterator[Issue]:
+def calendar_problems(
+    input_format: InputFormat, present: Ints, options: Options
+) -> Iterator[Problem]:
     launches = input_format.calendar.dates_soon_after(present, options.anticipation)
     if launches:
         values = Offenders.from_names("value", len(launches), launches)
-        yield Issue(
-            "anticipation",
+        yield Problem(
+            Code.LAUNCH_AFTER_END,
             f"{input_format.columns.treatment} has {values} just after the last period. Those "
             "units count as never treated, so `anticipation` does not apply to them. If those "
             "units do react before they adopt, give them an earlier `treated_from` instead. If the "
@@ -25,14 +27,14 @@ def calendar_issues(input_format: InputFormat, present: Ints, options: Options) 
         )
 
 
-def season_issues(estimate: Estimate, columns: Columns, options: Options) -> Iterator[Issue]:
+def season_problems(estimate: Estimate, columns: Columns, options: Options) -> Iterator[Problem]:
     """What is wrong with a season that the user gave."""
     season = estimate.choices().season
     if not season or options.season == "auto":
         return
     if season != options.season:
-        yield Issue(
-            "closed times",
+        yield Problem(
+            Code.CLOSED_TIMES,
             f"{columns.time} has only {season} periods in every {options.season} on the calendar, "
             f"so season={options.season} was read as that cycle of {season} periods. Pass "
             f"season={season} to confirm that cycle and stop this warning.",
@@ -43,8 +45,8 @@ def season_issues(estimate: Estimate, columns: Columns, options: Options) -> Ite
     too_short = n_pre[n_pre < _LEAST_CYCLES * season]
     if len(too_short):
         n_units = int(estimate.qr.cohort_sizes[too_short].sum())
-        yield Issue(
-            "short history",
+        yield Problem(
+            Code.SHORT_HISTORY,
             f"The history is too short for season={options.season} in "
             f"{counted(n_units, 'treated unit')}, with as few as "
             f"{counted(int(too_short[0]), 'period')} before adoption. With fewer than two cycles "
@@ -55,8 +57,8 @@ def season_issues(estimate: Estimate, columns: Columns, options: Options) -> Ite
 
     other = estimate.flags().other_season
     if other is not None:
-        yield Issue(
-            "other season",
+        yield Problem(
+            Code.OTHER_SEASON,
             f"{columns.outcome} repeats every {other} periods, which season={options.season} does "
             f'not fit. Pass season={other}, or season="auto".',
         )

@@ -1,9 +1,9 @@
-"""Issues with covariates: those that are left out, and slopes that cannot be trusted."""
+"""Problems with covariates: those that are left out, and slopes that cannot be trusted."""
 
 import re
 from collections.abc import Iterator
 
-from ..._common.errors import Issue, counted
+from ..._common.errors import Code, Problem, counted
 from ..._common.options import Options
 from ..._core.covariates.adjustment import Adjustment
 from ..._core.covariates.slopes import Slopes
@@ -19,10 +19,10 @@ _AMOUNT_WORDS = re.compile(r"\b(n|num|count|age|years?|size|pop\w*|income|price|
 _UNITS_PER_CATEGORY = 4
 
 
-def covariate_issues(
+def covariate_problems(
     adjustment: Adjustment, input_format: InputFormat, options: Options
-) -> Iterator[Issue]:
-    yield from _term_issues(adjustment.terms, input_format.columns)
+) -> Iterator[Problem]:
+    yield from _term_problems(adjustment.terms, input_format.columns)
     slopes = adjustment.slopes
     if slopes is None:
         return
@@ -30,41 +30,44 @@ def covariate_issues(
         name = input_format.covariates[term.covariate].describe(term.category)
         message = _slope_message(slopes, i, name, input_format.columns.outcome, options)
         if message is not None:
-            yield Issue(f"slope {term.covariate} {term.category}", message)
+            code = Code.DOUBTFUL_SLOPE if slopes.model.used[i] else Code.UNUSED_COVARIATE
+            yield Problem(code, message, topic=f"slope {term.covariate} {term.category}")
 
 
-def _term_issues(terms: Terms, columns: Columns) -> Iterator[Issue]:
+def _term_problems(terms: Terms, columns: Columns) -> Iterator[Problem]:
     for i in terms.constant:
         message = (
             f"{columns.covariates[i]} has only one value, so it cannot help to predict the outcome "
             "and is left out."
         )
-        yield Issue(f"constant {i}", message)
+        yield Problem(Code.UNUSED_COVARIATE, message, topic=f"constant {i}")
     for i, n_units in terms.almost_traits.items():
         source = columns.covariates[i]
         unit_keys = ", ".join(key.code for key in (*columns.over, *columns.unit))
-        yield Issue(
-            f"almost a trait {i}",
+        yield Problem(
+            Code.ALMOST_A_TRAIT,
             f"{source} changes within only {counted(n_units, 'unit')}. Because it changes at all, "
             "it gets one slope for all periods, whereas a trait (a covariate that is constant "
             "within each unit) gets a separate slope in each period. If it is meant to be a trait, "
             "correct the values that differ, or pass "
             f"{source.code}.drop_nulls().mode().min().over({unit_keys}).",
+            topic=f"almost a trait {i}",
         )
     for i, codes in terms.coded_traits.items():
         source = columns.covariates[i]
         if _looks_like_category(source, codes):
-            yield Issue(
-                f"coded trait {i}",
+            yield Problem(
+                Code.CODES_OR_AMOUNTS,
                 f"{source} has only {codes.n_values} different whole numbers among "
                 f"{codes.n_units:,} units, so it may be a code for a category. The fit reads it as "
                 f"an amount. If it is a category, pass {source.code}.cast(pl.String).cast("
                 f"pl.Categorical). If it is an amount, pass {source.code}.cast(pl.Float64) to stop "
                 "this warning.",
+                topic=f"coded trait {i}",
             )
     if terms.weights is not None and terms.weights.lacking:
-        yield Issue(
-            "no weight",
+        yield Problem(
+            Code.MISSING_WEIGHTS,
             f"{columns.weights} is null throughout {counted(terms.weights.lacking, 'unit')}, so "
             "the fit assumes that those units have the average weight. Give the controls their "
             "weights too, or weighted effects may be biased.",

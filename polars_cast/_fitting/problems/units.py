@@ -1,20 +1,29 @@
-"""Issues with a panel's units: those that are filled in or left out, and their absent rows."""
+"""Problems with a panel's units: those that are filled in or left out, and their absent rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from ..._common.errors import Issue, Offenders, counted
+from ..._common.errors import Code, Offenders, Problem, counted
 from ..._common.options import Options
-from ..._core.blocks.arrays import Ints
+from ..._core.blocks.arrays import Bools, Ints
 from ..._core.blocks.block import add_up
 from ..._panel.units import Status, UnitTable
 from ..._panel.values.columns import Columns
-from ..._panel.values.ids import name_units
+from ..._panel.values.ids import name_units, name_units_from
 from ..registry import lookup
 
 _SMALL_COUNT = 5  # a file whose least count is this or less would be expected to hold a 0
+_CODES = {
+    Status.FILLED: Code.FILLED_GAPS,
+    Status.ALWAYS_TREATED: Code.ALWAYS_TREATED,
+    Status.FEW_PRE_PERIODS: Code.FEW_PRE_PERIODS,
+    Status.DROPPED: Code.DROPPED_UNITS,
+    Status.TOO_SPARSE: Code.SPARSE_UNITS,
+    Status.IDLE: Code.IDLE_CONTROLS,
+}
 
 
 @dataclass(frozen=True)
@@ -29,22 +38,26 @@ class UnitFindings:
     least_count: float  # as in `UnitTable`
 
     @staticmethod
-    def gather(unit_table: UnitTable, status: Ints) -> "UnitFindings":
-        units = {
-            Status(int(code)): name_units(unit_table.ids, np.flatnonzero(status == code))
-            for code in np.bincount(status).nonzero()[0]
-            if code not in (Status.USED, Status.REDUNDANT)
-        }
+    def gather(unit_table: UnitTable, status: Ints, periods: pl.Series) -> "UnitFindings":
+        def name(chosen: Bools, first_period: Ints | None) -> Offenders:
+            units = np.flatnonzero(chosen)
+            if first_period is None:
+                return name_units(unit_table.ids, units)
+            return name_units_from(unit_table.ids, units, first_period[units], periods)
+
+        units: dict[Status, Offenders] = {}
+        for each in map(Status, np.bincount(status).nonzero()[0].tolist()):
+            if each not in (Status.USED, Status.REDUNDANT):
+                is_for_gaps = each in (Status.FILLED, Status.DROPPED, Status.TOO_SPARSE)
+                units[each] = name(status == each, unit_table.first_gap if is_for_gaps else None)
         used = status <= Status.FILLED
         treated_gaps = unit_table.treated_gaps * used
         return UnitFindings(
             units=units,
             filled_cells=int(unit_table.gaps[status == Status.FILLED].sum()),
             treated_gaps=int(treated_gaps.sum()),
-            with_treated_gaps=name_units(unit_table.ids, np.flatnonzero(treated_gaps)),
-            hidden_launches=name_units(
-                unit_table.ids, np.flatnonzero(unit_table.hidden_launch & used)
-            ),
+            with_treated_gaps=name(treated_gaps > 0, unit_table.first_treated_gap),
+            hidden_launches=name(unit_table.hidden_launch & used, unit_table.adoption - 1),
             least_count=float(unit_table.least_count.min()),
         )
 
@@ -63,12 +76,12 @@ class UnitFindings:
         )
 
 
-def unit_issues(
+def unit_problems(
     findings: UnitFindings, columns: Columns, options: Options, n_pre_to_exceed: int
-) -> Iterator[Issue]:
+) -> Iterator[Problem]:
     for status in findings.units:
         message = _status_message(status, findings, columns, options, n_pre_to_exceed)
-        yield Issue(status.name, message)
+        yield Problem(_CODES[status], message, findings.units[status])
     yield from _absent_rows(findings, columns)
 
 
@@ -123,29 +136,31 @@ def _status_message(
             )
 
 
-def _absent_rows(findings: UnitFindings, columns: Columns) -> Iterator[Issue]:
+def _absent_rows(findings: UnitFindings, columns: Columns) -> Iterator[Problem]:
     is_plan = columns.treatment.role == "test"  # in which nothing is treated yet
     if findings.treated_gaps and not is_plan:
-        yield Issue(
-            "treated gaps",
+        yield Problem(
+            Code.TREATED_GAPS,
             f"{columns.outcome} is missing in {counted(findings.treated_gaps, 'treated cell')} of "
             f"{findings.with_treated_gaps}. Those cells are left out of every effect, so a total "
             "covers only the other cells. Add the missing outcomes, or if an absent row means an "
             'outcome of 0, pass missing="zero".',
+            findings.with_treated_gaps,
         )
     if 1 <= findings.least_count <= _SMALL_COUNT:
-        yield Issue(
-            "absent zeros",
+        yield Problem(
+            Code.ABSENT_ZEROS,
             f"{columns.outcome} looks like a count that is never 0, and some units lack rows for "
             "some periods. If a period with nothing to count has no row, the estimates are biased, "
             "because only the higher outcomes are seen. If an absent row means a count of 0, pass "
             'missing="zero".',
         )
     if findings.hidden_launches.count:
-        yield Issue(
-            "hidden launch",
+        yield Problem(
+            Code.HIDDEN_LAUNCH,
             f"{columns.treatment} does not show exactly when treatment began for "
             f"{findings.hidden_launches}, because there is no row for the period before the first "
             "treated row. The fit assumes that this period was untreated. To remove the doubt, "
             "give each unit's first treated period in `treated_from` instead.",
+            findings.hidden_launches,
         )
