@@ -63,9 +63,9 @@ def files(draws):
     by_design({label: partial(one_draw, design, cure) for label, design, cure in CASES}, draws)
 
 
-def invented_effect(design, random):
+def invented_effect(design, random, estimator="seasonal"):
     frame = design(random)
-    fit = polars_cast.fit(frame, **NAMES, estimator="seasonal")
+    fit = polars_cast.fit(frame, **NAMES, estimator=estimator)
     overall = fit.effects("overall", scale="total")
     volume = frame.filter(pl.col("period") >= pl.col("treated_from"))["outcome"].sum()
     return {

@@ -89,7 +89,7 @@ def _loans(block: Block, donors: Donors, overall: Contrasts, cohort: int) -> _Lo
     own = loads.cohort == cohort
     periods = loads.period[own]
     row, control = np.nonzero(donors.projection.controls(cohort, periods, slice(None)))
-    weights = loads.vector[own] @ donors.projection.scores[cohort]  # (P, n)
+    weights = loads.vector[own] @ donors.projection.scores_for(cohort)  # (P, n)
     if block.divisor is not None:
         weights /= block.divisor
     weight = weights[row, control] / overall.sums.weight.item()

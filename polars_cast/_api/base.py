@@ -45,9 +45,17 @@ class BaseFit(ABC):
     def season(self) -> int | None:
         """The length in periods of the cycle that the fit used, or 0 if it used no cycle.
 
-        It is None unless estimator="seasonal".
+        If it used several, this is the shortest. It is None unless estimator="seasonal" or "locked".
         """
         return self._fitted.estimate.choices().season
+
+    @property
+    def seasons(self) -> list[int] | None:
+        """The lengths of all the cycles that the fit used, the shortest first, as in `season`."""
+        choices = self._fitted.estimate.choices()
+        if choices.season is None:
+            return None
+        return [season for season in choices.seasons or [choices.season] if season]
 
     @checked()
     @serial_blas()

@@ -10,7 +10,7 @@ import polars as pl
 from .._common.errors import PanelError
 from .._common.options import Options
 from .._common.schema import check_distinct
-from .._fitting.registry import check_options, default_inference
+from .._fitting.registry import check_options, default_inference, lookup
 from .._panel.values.columns import Columns, by_name, evaluate
 from .._panel.values.frames import to_polars
 from .caller import Caller
@@ -35,7 +35,7 @@ class Call:
     caller: Caller
 
     @staticmethod
-    def parse(arguments: Mapping[str, Any]) -> "Call":
+    def parse(arguments: Mapping[str, Any], *, lists_failures: bool = False) -> "Call":
         """From a public function's arguments by name, as `locals()` gives them on entry."""
         names = {field.name for field in fields(Options)}
         settings = {name: value for name, value in arguments.items() if name in names}
@@ -48,6 +48,11 @@ class Call:
             schema, {role: arguments[role] for role in _ROLES if role in arguments}
         )
         _check_together(columns, options)
+        if not options.strict and not columns.over and not lists_failures:
+            raise PanelError(
+                "strict=False skips the groups that cannot be estimated, so it needs `over` to define "
+                "the groups. For a single panel, leave `strict` out and catch PanelError instead."
+            )
         return Call(
             frame=table, schema=schema, columns=columns, options=options, caller=Caller.here()
         )
@@ -104,6 +109,12 @@ def _check_together(columns: Columns, options: Options) -> None:
             'independent, so they cannot use clusters. With `cluster`, pass inference="robust", or '
             'estimator="augmented".'
         )
+    entry = lookup(options.estimator)
+    if columns.cluster and entry.is_locked:
+        raise PanelError(
+            f"{entry.name_in_prose.capitalize()} learns from the history which units move together, "
+            "so it has no use for `cluster`. Leave `cluster` out."
+        )
     if options.exits == "follow" and columns.treatment.role != "treated":
         raise PanelError(
             'exits="follow" needs `treated`, a true/false column, because `treated_from` cannot '
@@ -114,9 +125,4 @@ def _check_together(columns: Columns, options: Options) -> None:
             'missing="zero" would give an absent row a logarithm of 0, which is an amount of 1, '
             "and an amount of 0 has no logarithm. If absent rows are zeros, pass the amount itself "
             'as `outcome`, and leave `logged` out. Otherwise, pass missing="fill".'
-        )
-    if not options.strict and not columns.over:
-        raise PanelError(
-            "strict=False skips the groups that cannot be estimated, so it needs `over` to define "
-            "the groups. For a single panel, leave `strict` out and catch PanelError instead."
         )

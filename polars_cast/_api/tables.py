@@ -1,7 +1,6 @@
 """The public entry points that go from a frame straight to a table."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -170,8 +169,7 @@ def problems(
     ... ).drop("message").rows()
     [('duplicate_rows', 'error', '1', 1)]
     """
-    call = Call.parse(locals() | {"strict": True})  # since here False needs no `over`
-    call = replace(call, options=replace(call.options, strict=strict))
+    call = Call.parse(locals(), lists_failures=True)
 
     def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
         from .._tables.by_group import problems_by_group

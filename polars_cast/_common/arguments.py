@@ -95,6 +95,15 @@ def _is_range_of_shares(value: object) -> bool:
     return bool(0 <= least < most <= 1)
 
 
+def _is_season(value: Any) -> bool:
+    def is_length(length: Any) -> bool:
+        return bool(count(2).holds(length) and length <= _LONGEST_SEASON)
+
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(is_length, value))
+    return is_length(value) or (count(0).holds(value) and value == 0)
+
+
 _AMOUNT = Rule(_is_amount, "be a number above 0")
 _LONGEST_SEASON = 1000  # the cost of choosing its covariance grows as its cube
 
@@ -109,8 +118,9 @@ RULES: Mapping[str, Rule] = {
     ).or_else("auto"),
     "trends": choice(options.Trends),
     "season": Rule(
-        lambda value: count(0).holds(value) and value != 1 and value <= _LONGEST_SEASON,
-        f"be a cycle's length in periods, from 2 to {_LONGEST_SEASON:,}, or 0 for none,",
+        _is_season,
+        f"be a cycle's length in periods, from 2 to {_LONGEST_SEASON:,}, or a list of them, or 0 "
+        "for none,",
     ).or_else("auto"),
     "level": number(lambda value: 0 < value < 1, "lie between 0 and 1, such as 0.95"),
     "inference": choice(options.Inference).or_else(None),

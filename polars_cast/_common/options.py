@@ -13,10 +13,10 @@ Column: TypeAlias = str | pl.Expr
 ColumnList: TypeAlias = Column | Sequence[Column]
 Rank: TypeAlias = int | Literal["auto"]
 Inference: TypeAlias = Literal["cast", "cast_hc3", "robust"]
-Estimator: TypeAlias = Literal["cast", "augmented", "seasonal"]
+Estimator: TypeAlias = Literal["cast", "augmented", "seasonal", "locked"]
 HalfLife: TypeAlias = float | Literal["auto"]
 Trends: TypeAlias = Literal["auto", "parallel", "proportional"]
-Season: TypeAlias = int | Literal["auto"]
+Season: TypeAlias = int | Sequence[int] | Literal["auto"]
 Missing: TypeAlias = Literal["fill", "drop", "raise", "zero"]
 Outliers: TypeAlias = Literal["keep", "drop"]
 Exits: TypeAlias = Literal["raise", "follow"]
@@ -50,6 +50,14 @@ class Options:
     logged: bool = False
     exits: Exits = "raise"
     strict: bool = True
+
+    @property
+    def seasons(self) -> tuple[int, ...]:
+        """Those that were given, the shortest first."""
+        if self.season == "auto":
+            return ()
+        given = self.season if isinstance(self.season, Sequence) else [self.season]
+        return tuple(sorted({int(season) for season in given} - {0}))
 
     @property
     def fixed_rank(self) -> int | None:

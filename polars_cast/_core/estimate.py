@@ -38,6 +38,7 @@ class FitFlags(NamedTuple):
     unlike: bool = False  # the treated differ from their controls in a way that biases effects
     weighted_bias: bool = False  # heavy controls are forecast too high or too low
     other_season: int | None = None  # a clear cycle that does not fit the season which was given
+    history_needed: int | None = None  # pre-periods, if the first cohort has too few to learn from
 
 
 class Donors(NamedTuple):
@@ -64,7 +65,8 @@ class Choices(NamedTuple):
 
     half_life: float | None = None
     baseline_slope_shrinkage: float | None = None
-    season: int | None = None
+    season: int | None = None  # the shortest
+    seasons: tuple[int, ...] | None = None
 
 
 class _ResidualSums(NamedTuple):

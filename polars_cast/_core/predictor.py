@@ -30,6 +30,10 @@ class Projection:
     # (K, n) whether a unit was seen before the cohort adopted. None if that is not asked of it.
     has_pre_period: Bools | None = field(default=None, kw_only=True)
 
+    def scores_for(self, j: int) -> Floats:
+        """(r, n) in cohort j's regressions."""
+        return np.asarray(self.scores[j])
+
     def controls(self, j: int, periods: slice | Ints | int, units: slice) -> Bools:
         """Which of these cells cohort j's regressions use."""
         observed: Bools = self.observed[periods, units]
@@ -43,7 +47,7 @@ class Projection:
 
     def forecast(self, j: int, slope: Floats, periods: slice | Ints, units: slice | Ints) -> Floats:
         """(P, n) as if these units were in cohort j, given every cohort's `slope` (K, T, r)."""
-        forecast: Floats = slope[j, periods] @ self.scores[j][:, units]
+        forecast: Floats = slope[j, periods] @ self.scores_for(j)[:, units]
         departure = self.departure(j, periods, units)
         if departure is not None:
             forecast += departure
@@ -64,6 +68,10 @@ class Predictor(ABC):
 
     @abstractmethod
     def project(self, block: Block) -> Projection: ...
+
+    def loads(self, cohorts: Ints, periods: Ints, scores: Floats) -> Floats:
+        """(E, r) the bread of each of E pairs, times its column of scores (r, E)."""
+        return np.asarray(np.einsum("epq,qe->ep", self.bread[cohorts, periods], scores))
 
     def without(self, pairs: Bools, cause: Cause) -> Self:
         """The same, with these (cohort, period) pairs no longer estimable."""

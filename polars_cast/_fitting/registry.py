@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from .._core.estimate import Estimate
 
 # The options that only some estimators take. Left alone, each is "auto".
-SETTINGS = "half_life", "trends", "season"
+SETTINGS = "rank", "half_life", "trends", "season"
+_FEW_CONTROLS = 5
 
 
 class Limits(Protocol):
@@ -52,6 +53,9 @@ class Entry:
     variants: Callable[[Options, int], Iterator[tuple[str, Options]]]
     # If it allows for a cycle: the one given, or else any that the panel clearly has, or else 0.
     find_season: "Callable[[Blocks, Contents, Options], int] | None" = None
+    # Whether it promises that later periods change no earlier result. It then takes several seasons,
+    # and no clusters.
+    is_locked: bool = False
 
 
 class _RankLimits:
@@ -117,6 +121,17 @@ def _fit_seasonal(blocks: "Blocks", contents: "Contents", options: Options) -> "
     )
 
 
+def _fit_locked(blocks: "Blocks", contents: "Contents", options: Options) -> "Estimate":
+    from .._core.estimators.locked.method import fit_locked
+
+    seasons = None
+    if options.season != "auto":
+        # In positions on the calendar: a week of 5 periods has 7 if there are no weekends.
+        with_closed_times = {n_open: length for length, n_open in contents.spacing.closed.items()}
+        seasons = tuple(with_closed_times.get(each, each) for each in options.seasons)
+    return fit_locked(blocks, contents, seasons=seasons, logged=options.logged)
+
+
 def _find_season(blocks: "Blocks", contents: "Contents", options: Options) -> int:
     from .._core.estimators.seasonal.method import clear_season
 
@@ -128,7 +143,8 @@ def _given_season(contents: "Contents", options: Options) -> int | None:
     """In the panel's own periods: a week of 7 days has 5 if there are no weekends."""
     if options.season == "auto":
         return None
-    return contents.spacing.closed.get(options.season, int(options.season))
+    shortest = min(options.seasons, default=0)
+    return contents.spacing.closed.get(shortest, shortest)
 
 
 def _cast_variants(options: Options, rank: int) -> Iterator[tuple[str, Options]]:
@@ -152,6 +168,16 @@ def _seasonal_variants(options: Options, rank: int) -> Iterator[tuple[str, Optio
     for estimator in ("cast", "augmented"):
         yield f'estimator="{estimator}"', with_estimator(options, estimator)
     yield from _other_ceilings(options, rank)
+    yield from _other_seasons(options)
+
+
+def _locked_variants(options: Options, rank: int) -> Iterator[tuple[str, Options]]:
+    for estimator in ("augmented", "seasonal"):
+        yield f'estimator="{estimator}"', with_estimator(options, estimator)
+    yield from _other_seasons(options)
+
+
+def _other_seasons(options: Options) -> Iterator[tuple[str, Options]]:
     if options.season != 0:
         yield "season=0", replace(options, season=0)
     if options.season != "auto":
@@ -171,7 +197,7 @@ ESTIMATORS: dict[str, Entry] = {
         title="CAST",
         name_in_prose="the paper's estimator",
         fit=_fit_cast,
-        settings=(),
+        settings=("rank",),
         inference_modes=("cast", "cast_hc3", "robust"),
         takes_traits=False,
         lowest_rank=1,
@@ -184,7 +210,7 @@ ESTIMATORS: dict[str, Entry] = {
         title="Augmented CAST",
         name_in_prose="the augmented estimator",
         fit=_fit_augmented,
-        settings=("half_life", "trends"),
+        settings=("rank", "half_life", "trends"),
         inference_modes=("robust",),
         takes_traits=True,
         lowest_rank=0,
@@ -197,7 +223,7 @@ ESTIMATORS: dict[str, Entry] = {
         title="Seasonal CAST",
         name_in_prose="the seasonal estimator",
         fit=_fit_seasonal,
-        settings=("season",),
+        settings=("rank", "season"),
         inference_modes=("robust",),
         takes_traits=True,
         lowest_rank=0,
@@ -206,6 +232,21 @@ ESTIMATORS: dict[str, Entry] = {
         limits=CountLimits(),
         variants=_seasonal_variants,
         find_season=_find_season,
+    ),
+    "locked": Entry(
+        title="Locked CAST",
+        name_in_prose="the locked estimator",
+        fit=_fit_locked,
+        settings=("season",),
+        inference_modes=("robust",),
+        takes_traits=True,
+        lowest_rank=0,
+        rank_is_ceiling=True,
+        checks_keep_rank=False,
+        limits=CountLimits(),
+        variants=_locked_variants,
+        find_season=_find_season,
+        is_locked=True,
     ),
 }
 
@@ -224,7 +265,7 @@ def default_inference(estimator: str) -> Inference:
 def with_estimator(options: Options, estimator: str) -> Options:
     """Under another estimator, with its own choice of settings, and with intervals that test."""
     unset: dict[str, Any] = dict.fromkeys(SETTINGS, "auto")
-    return replace(options, estimator=estimator, rank="auto", inference="robust", **unset)
+    return replace(options, estimator=estimator, inference="robust", **unset)
 
 
 def suggest(suits: Callable[[Entry], bool]) -> str:
@@ -239,17 +280,29 @@ def season_allowed_for(blocks: "Blocks", contents: "Contents", options: Options)
     return 0 if find_season is None else find_season(blocks, contents, options)
 
 
-def advice(blocks: "Blocks", contents: "Contents", options: Options) -> Iterator[str]:
-    """Name any estimator that allows for a clear cycle, where the chosen one does not."""
-    if lookup(options.estimator).find_season is not None:
+def advice(blocks: "Blocks", estimate: "Estimate", options: Options) -> Iterator[str]:
+    """Name any estimator that suits the panel better than the chosen one."""
+    entry = lookup(options.estimator)
+    predictor = estimate.predictor
+    fewest_controls = predictor.n_controls[predictor.estimable.any(axis=0)].min()
+    if fewest_controls <= _FEW_CONTROLS and not entry.is_locked:
+        yield (
+            f"Some periods have only {counted(fewest_controls, 'control')} to measure the errors "
+            f"by. {suggest(lambda other: other.is_locked)} learns them from the history too, and "
+            "usually gives much narrower intervals on such data."
+        )
+    if entry.find_season is not None:
         return
-    for name in ESTIMATORS:
-        season = season_allowed_for(blocks, contents, with_estimator(options, name))
-        if season:
-            yield (
-                f'The outcome repeats every {season} periods. estimator="{name}" allows for each '
-                "unit's own cycle, and is usually more accurate on such data."
-            )
+    allows_for_cycles = next(name for name, other in ESTIMATORS.items() if other.find_season)
+    season = season_allowed_for(
+        blocks, estimate.contents, with_estimator(options, allows_for_cycles)
+    )
+    if season:
+        yield (
+            f'The outcome repeats every {season} periods. estimator="{allows_for_cycles}" allows for '
+            "each unit's own cycle, and is usually more accurate on such data."
+            f" So does {suggest(lambda other: other.is_locked)}, which never restates a period."
+        )
 
 
 def check_options(options: Options) -> None:
@@ -270,6 +323,17 @@ def check_options(options: Options) -> None:
     for setting in SETTINGS:
         if getattr(options, setting) != "auto" and setting not in entry.settings:
             raise _no_such_setting(entry, setting)
+    if isinstance(options.season, list | tuple) and not entry.is_locked:
+        raise PanelError(
+            f"{entry.name_in_prose.capitalize()} takes one `season`, and not a list. For several, "
+            f"pass {suggest(lambda other: other.is_locked)}."
+        )
+    if entry.is_locked and options.missing == "drop":
+        raise PanelError(
+            'missing="drop" would leave a unit out of earlier periods as soon as it has a gap, and '
+            f"{entry.name_in_prose} never restates a period. Leave `missing` out: a control then "
+            "sits out only the periods that it lacks."
+        )
 
 
 def _no_such_setting(entry: Entry, setting: str) -> PanelError:

@@ -18,6 +18,7 @@ from .problems.covariates import covariate_problems
 from .problems.data import DataFindings, data_problems
 from .problems.estimate import estimate_problems, inference_problems
 from .problems.units import UnitFindings, unit_problems
+from .registry import lookup
 from .run import no_history_in_group, no_treated_unit, run_estimator
 
 
@@ -107,7 +108,7 @@ def screen(
 ) -> tuple[Screened, Panel]:
     """Also gives the panel as the screens have cleaned it."""
     contents = input_format.contents(panel.present)
-    screening = Screening.fit(panel.blocks, contents, logged=options.logged)
+    screening = fit_screens(panel.blocks, contents, options)
     if without_totals:
         screening = screening.with_totals_redundant(panel.blocks)
     findings = DataFindings.gather(screening, panel.units.ids, panel.periods, panel.blocks)
@@ -122,6 +123,13 @@ def screen(
         findings=findings,
     )
     return screened, cleaned
+
+
+def fit_screens(blocks: Blocks, contents: Contents, options: Options) -> Screening:
+    screening = Screening.fit(blocks, contents, logged=options.logged)
+    if options.outliers == "drop" and lookup(options.estimator).is_locked:
+        return screening.judging_forward(blocks, contents)
+    return screening
 
 
 def _check_adoption(panel: Panel, input_format: InputFormat) -> None:

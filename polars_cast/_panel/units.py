@@ -59,9 +59,9 @@ class UnitTable:
         status = np.where(self.gaps > 0, Status.FILLED, Status.USED)
         for units, n_periods in fitted.map_reduce(_left_out):
             status[units] = Status.TOO_SPARSE
-            # Where one outcome is enough to fill from, a control that has one was of no use.
+            # A control that has enough outcomes to fill from was of no use.
             never_treated = self.adoption[units] == n_periods
-            could_be_filled = (self.gaps[units] < n_periods) & (too_few_periods == 0)
+            could_be_filled = n_periods - self.gaps[units] > too_few_periods
             status[units[never_treated & could_be_filled]] = Status.IDLE
             status[units[self.redundant[units]]] = Status.REDUNDANT
         status[self.n_pre <= too_few_periods] = Status.FEW_PRE_PERIODS

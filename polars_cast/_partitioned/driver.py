@@ -16,7 +16,7 @@ from .._fitting.batch import Batch
 from .._fitting.problems.data import DataFindings
 from .._fitting.reading import SetAside, infer_format, set_aside
 from .._fitting.run import no_treated_unit
-from .._fitting.study import Fitted, Screened
+from .._fitting.study import Fitted, Screened, fit_screens
 from .._panel.groups import Group, members
 from .._panel.input_format import ColumnProfile, InputFormat
 from .._panel.time.periods import NO_VALUE
@@ -184,7 +184,7 @@ def _lay_out(
 @serial_blas()
 def _screen(plan: Plan, runner: Runner, group: Group, folders: list[Location]) -> _Found:
     contents = plan.input_format.contents(plan.periods[group])
-    screening = Screening.fit(OnDisk(folders, runner), contents, logged=plan.options.logged)
+    screening = fit_screens(OnDisk(folders, runner), contents, plan.options)
     periods = plan.input_format.calendar.labels_of(plan.periods[group])
     gather = partial(tasks.data_findings, screening, periods)
     findings = runner.for_polars().map_reduce(gather, folders, "Checking")

@@ -24,7 +24,7 @@ _ROBUST_COVER = (
 def facts(study: Study) -> list[Fact]:
     inference = study.options.inference
     cover = _ROBUST_COVER if inference == "robust" else _PAPERS_COVER
-    suggestions = advice(study.blocks, study.estimate.contents, study.options)
+    suggestions = advice(study.blocks, study.estimate, study.options)
     return [
         Fact("Panel", _shape(study)),
         *_settings(study),
@@ -66,7 +66,8 @@ def _settings(study: Study) -> Iterator[Fact]:
     how = _how_chosen(options.rank)
     if options.rank != "auto" and lookup(options.estimator).rank_is_ceiling:
         how = f"of at most {options.rank}"
-    yield Fact("Rank", f"{study.estimate.rank}, {how}")
+    if "rank" in lookup(options.estimator).settings:
+        yield Fact("Rank", f"{study.estimate.rank}, {how}")
 
     choices = study.estimate.choices()
     if choices.half_life is not None:
@@ -76,6 +77,9 @@ def _settings(study: Study) -> Iterator[Fact]:
     if choices.season is not None:
         length = counted(choices.season, "period") if choices.season else "none"
         how = "as the untreated units show" if options.season == "auto" else "as given"
+        if choices.seasons:
+            length = " and ".join(map(str, choices.seasons)) + " periods"
+            how = "each as far as the history shows it"
         yield Fact("Season", f"{length}, {how}")
     share = choices.baseline_slope_shrinkage
     if share is not None:

@@ -38,20 +38,17 @@ class IdleControls:
             return None
         first_launch = min(launches)
         counts = blocks.map_reduce(partial(_counts, first_launch))
-        # Among rare events a history of zeros is ordinary, and such controls must stay.
-        stand_apart = (
-            first_launch >= _LEAST_HISTORY
-            and counts.n_dormant > _DORMANT_PER_QUIET * counts.n_quiet
-            and counts.n_lively > 1
+        are_apart = counts.n_lively > 1 and stand_apart(
+            counts.n_dormant, counts.n_quiet, first_launch
         )
-        if not has_gaps and not stand_apart:
+        if not has_gaps and not are_apart:
             return None
         return IdleControls(
             must_span_launch=must_span_launch,
             first_launch=first_launch,
             last_launch=max(launches),
             least_outcomes=least_outcomes(counts.n_outcomes, counts.n_units),
-            dormant_stand_apart=stand_apart,
+            dormant_stand_apart=are_apart,
         )
 
     def __call__(self, block: Block) -> Block:
@@ -68,7 +65,12 @@ class IdleControls:
         return block.with_n_pre(np.where(idle, 0, block.n_pre))
 
 
-def least_outcomes(n_outcomes: int, n_units: int) -> float:
+def stand_apart(n_dormant: int, n_quiet: int, n_periods: int) -> bool:
+    """Among rare events a history of zeros is ordinary, and such controls must stay."""
+    return bool(n_periods >= _LEAST_HISTORY and n_dormant > _DORMANT_PER_QUIET * n_quiet)
+
+
+def least_outcomes(n_outcomes: float, n_units: int) -> float:
     """A control with fewer outcomes is a few stray rows, in a panel that has this many."""
     return _LEAST_SHARE * n_outcomes / n_units
 

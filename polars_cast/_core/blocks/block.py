@@ -13,6 +13,7 @@ from .threads import thread_map
 
 Summary = TypeVar("Summary")
 
+USUAL_CYCLES = 4, 7, 12, 24, 52, 168  # to suggest, where periods are only numbered
 _BLOCK_CELLS = 2**19  # 4 MiB of floats
 _FEWEST_BLOCK_UNITS = 256
 
@@ -72,6 +73,12 @@ class Block:
             if array is not None:
                 arrays[name] = array[..., :n_periods, :] if array.ndim > 1 else array
         return Block(**arrays)
+
+    def before(self, n_periods: int) -> "Block":
+        """The block as it was known then: without later periods, launches or units."""
+        block = self.until(n_periods)
+        is_known = (block.n_pre > 0) & ~np.isnan(block.outcome).all(axis=0)
+        return block.with_n_pre(np.where(is_known, block.n_pre.clip(max=n_periods), 0))
 
     def untreated(self) -> Bools:
         """(T, n) the cells before adoption."""
@@ -167,6 +174,9 @@ class Spacing(NamedTuple):
     positions: Ints
     cycles: tuple[int, ...]  # the lengths that the calendar suggests, in positions
     closed: dict[int, int]  # the cycles that have times which never occur: 7 days, 5 positions
+    # (T,) the same places, but with holes for those times too, so that no later period moves one.
+    on_calendar: Ints
+    calendar_cycles: tuple[int, ...]  # in those places; none if the periods are only numbered
 
 
 class Contents(NamedTuple):

@@ -60,7 +60,10 @@ class Cells(NamedTuple):
         See docs/method.md, "Variances".
         """
         pairs = (self.cohorts[:, None], self.periods)
-        total = _by_cohort(variance.coef_cov[pairs], self.member, outer(self.scores))
+        if variance.shared is None:
+            total = _by_cohort(variance.coef_cov[pairs], self.member, outer(self.scores))
+        else:
+            total = variance.shared.of_cells(self.cohort, self.periods, self.scores)
         np.maximum(total, 0, out=total)
         total += self.own_variance
         if self.block.covariate_influence is not None:
@@ -150,7 +153,9 @@ def _cells(predictor: Predictor, errors: BlockErrors, block: Block, batch: list[
     periods = estimable_pairs.any(0).nonzero()[0]
     estimable = estimable_pairs[:, periods].T[:, member.argmax(0)]
 
-    scores = np.concatenate([errors.projection.scores[j, :, units] for j, units in batch], axis=1)
+    scores = np.concatenate(
+        [errors.projection.scores_for(j)[:, units] for j, units in batch], axis=1
+    )
     forecast = _by_cohort(predictor.slope[cohorts[:, None], periods], member, scores)
     for j, units in batch:
         departure = errors.projection.departure(j, periods, units)

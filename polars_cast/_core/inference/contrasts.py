@@ -104,14 +104,10 @@ class Loads(NamedTuple):
     period: Ints  # (entries,)
     cohort: Ints  # (entries,)
     vector: Floats  # (entries, r)
+    scores: Floats  # (entries, r) Σ c · x, of which that is the bread's multiple
 
     def take(self, entries: Ints) -> "Loads":
-        return Loads(
-            group=self.group[entries],
-            period=self.period[entries],
-            cohort=self.cohort[entries],
-            vector=self.vector[entries],
-        )
+        return Loads._make(field[entries] for field in self)
 
 
 class Coefficients(NamedTuple):
@@ -146,8 +142,13 @@ class Contrasts:
             sums = sums._replace(gross=np.abs(sums.counterfactual))
 
         group = labels.searchsorted(label)
-        vector = np.einsum("epq,qe->ep", predictor.bread[tally.cohort, tally.period], tally.scores)
-        loads = Loads(group=group, period=tally.period, cohort=tally.cohort, vector=vector)
+        loads = Loads(
+            group=group,
+            period=tally.period,
+            cohort=tally.cohort,
+            vector=predictor.loads(tally.cohort, tally.period, tally.scores),
+            scores=tally.scores.T,
+        )
         return Contrasts(
             grouping=grouping,
             position=position,

@@ -89,15 +89,15 @@ def control_terms(errors: BlockErrors, contrasts: Contrasts) -> Floats:
     It goes cohort by cohort, so that x[k] · error[k, t] is never written out.
     """
     loads = contrasts.loads
-    scores = errors.projection.scores
+    projection = errors.projection
     by_cohort = loads.cohort.argsort(kind="stable")
-    edges = loads.cohort[by_cohort].searchsorted(np.arange(len(scores) + 1))
-    terms = np.zeros((len(contrasts), scores.shape[-1]))
+    cohorts = loads.cohort[by_cohort]
+    terms = np.zeros((len(contrasts), projection.scores.shape[-1]))
     for controls in errors.errors_by_cohort():
         j = controls.cohort
-        entries = by_cohort[edges[j] : edges[j + 1]]
+        entries = by_cohort[cohorts.searchsorted(j) : cohorts.searchsorted(j, "right")]
         own = loads.take(entries[loads.period[entries] < controls.periods.stop])
-        by_entry = own.vector @ scores[j, :, controls.units]  # (entries, m)
+        by_entry = own.vector @ projection.scores_for(j)[:, controls.units]  # (entries, m)
         by_entry *= controls.errors[own.period - controls.periods.start]
         heads = run_heads(own.group)
         if len(heads) < len(by_entry):
@@ -113,6 +113,8 @@ def _squared_terms(variance: VarianceEstimator, contrasts: Contrasts, block: Blo
 
 def control_families(cells: TreatedCells, contrasts: Contrasts) -> list[Family]:
     """One for each period; or, if errors are summed over periods, for each position on the axis."""
+    if cells.variance.shared is not None:
+        return []
     loads = contrasts.loads
     label = contrasts.position[loads.group] if cells.variance.sums_over_periods else loads.period
     return families_by_label(loads, len(cells.predictor.cohort_n_pre), label)

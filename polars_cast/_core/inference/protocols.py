@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block, Blocks
 from ..predictor import Projection
+from .from_model import SharedErrors
 
 
 class VarianceEstimator(Protocol):
@@ -32,6 +33,10 @@ class VarianceEstimator(Protocol):
 
     @property
     def clusters(self) -> "ClusterErrors | None": ...
+
+    @property
+    def shared(self) -> SharedErrors | None:
+        """If a model gives the error that cells share, which then replaces the controls' part."""
 
     def for_block(self, block: Block) -> "BlockErrors": ...
 
@@ -132,5 +137,7 @@ class ClusterErrors(NamedTuple):
 
 
 def counts_controls_by_unit(variance: VarianceEstimator) -> bool:
-    """Whether each control has a term of its own, as opposed to a share in its cluster's."""
+    """Whether each control has a term of its own, as opposed to a share in a larger one."""
+    if variance.shared is not None:
+        return False
     return variance.clusters is None or variance.clusters.by_unit

@@ -37,6 +37,7 @@ class RobustVariance:
     coef_cov: Floats  # (K, T, r, r)
     df: Floats  # (T,)
     clusters: ClusterErrors | None = None
+    shared: None = None
     # From `across_periods`: per cohort (P, S), where root rootᵀ is that unit's covariance.
     roots: tuple[Floats, ...] = ()
 

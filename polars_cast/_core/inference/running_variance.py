@@ -32,6 +32,10 @@ def running_variances(cells: TreatedCells, contrasts: Contrasts, running: Runnin
     check_size(4 * longest_chain * cells.predictor.horizon)  # one unit's own terms
     increments = own_increments(cells, contrasts)
 
+    increments += running.increments(contrasts.covariate_influence)
+    if variance.shared is not None:
+        shared = variance.shared.variances(contrasts, cumulative=True)
+        return (running.totals(increments) + shared).clip(min=0)
     families = _running_families(cells, contrasts)
     if counts_controls_by_unit(variance):
         summaries = cells.blocks.map_reduce(partial(_control_summaries, variance, families))
@@ -43,7 +47,6 @@ def running_variances(cells: TreatedCells, contrasts: Contrasts, running: Runnin
         for chained in families:
             summary = chained.summarise(clusters.control_errors(chained.family))
             increments[chained.family.groups] += chained.increments(summary)
-    increments += running.increments(contrasts.covariate_influence)
     return running.totals(increments).clip(min=0)
 
 

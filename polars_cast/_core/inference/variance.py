@@ -38,6 +38,8 @@ def variances(cells: TreatedCells, contrasts: Contrasts, running: Running | None
     families = control_families(cells, contrasts)
 
     total = own_variances(cells, contrasts)
+    if variance.shared is not None:
+        total += variance.shared.variances(contrasts)
     if counts_controls_by_unit(variance):
         total += control_variances(cells, contrasts, families)
     if variance.clusters is not None:
@@ -66,6 +68,8 @@ def _covariance_of_groups(cells: TreatedCells, contrasts: Contrasts) -> Floats:
     variance = cells.variance.across_periods(cells.blocks)
     kernel = partial(_unit_covariance, cells.predictor, variance, contrasts, families)
     total += cells.blocks.map_reduce(kernel)
+    if variance.shared is not None:
+        total += variance.shared.covariance(contrasts)
     if variance.clusters is not None:
         clusters = ClusterPart.from_contrasts(cells, contrasts, variance.clusters)
         total += _sum_of_grams(clusters.terms(families))
@@ -95,7 +99,7 @@ def _unit_terms(
     A unit's sources are its periods. If the mode `sums_over_periods`, they are instead one for the
     unit as a control, and then one for each of its treated periods.
     """
-    first_own = 1 if variance.sums_over_periods else 0
+    first_own = int(variance.sums_over_periods and counts_controls_by_unit(variance))
     for units in slabs(len(block.n_pre), len(contrasts) * predictor.horizon // 4):
         slab = block.take(units)
         errors = variance.for_block(slab)

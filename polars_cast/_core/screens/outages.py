@@ -4,7 +4,7 @@ An outage is a run of cells that falls abruptly towards zero. A jump is a run th
 times the unit's noise away, in either direction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -146,6 +146,30 @@ class Outages:
             low |= closed & (distance > _LEAST_CLOSURE_Z * least_noise)
             suspect |= _abrupt_and_rare(low, adjusted, distance)
         return Verdict(suspect=suspect, expected=self.pattern.restore(levels))
+
+    def judge_later(self, history: Floats, later: Floats, pattern_values: Floats) -> Verdict:
+        """Of outcomes (P, n) that follow the `history` (T, n) that this was fitted to.
+
+        No later period is looked at, so a run cannot be told from a slide. A unit is spared if its
+        history had such cells by habit.
+        """
+        past = self.pattern.remove(history)
+        level = self._level(past)
+        scale = np.abs(level) if self.pattern.proportional else np.ones(len(level))
+        past_distance = np.abs(past - level)
+        noise = steadied(past_distance, self.typical_residual * scale)
+
+        pattern = replace(self.pattern, values=pattern_values)
+        adjusted = pattern.remove(later)
+        distance = np.abs(adjusted - level)
+        levels = np.broadcast_to(level, later.shape)
+        noise = np.maximum(noise, replace(self, pattern=pattern)._least_noise(levels))
+        suspect = (distance > self.jump_z * noise) & (column_median(past_distance) > 0)
+        if pattern.proportional:
+            has_habit = (ratio(past, level, otherwise=1.0) < OUTAGE_SHARE).any(axis=0)
+            is_low = (ratio(adjusted, level, otherwise=1.0) < OUTAGE_SHARE) & ~has_habit
+            suspect |= is_low & (distance > _OUTAGE_Z * self.strictness * noise)
+        return Verdict(suspect=suspect, expected=pattern.restore(levels))
 
     def _jump_cells(
         self, distance: Floats, untreated: Bools, *, scale: Floats, least_noise: Floats

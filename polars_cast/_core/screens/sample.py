@@ -133,13 +133,18 @@ def probed_periods(n_periods: int) -> Ints:
     return (shares * n_periods).astype(np.intp)
 
 
-def _hash_units(outcome: Floats) -> Ints:
-    """(n,) a hash of each unit's outcomes. Constant units come last, or they could fill it."""
-    rows = outcome[probed_periods(len(outcome))]
+def hash_columns(rows: Floats) -> Ints:
+    """(n,) a hash of each column of some outcomes (P, n)."""
     bits = np.ascontiguousarray(rows).view(np.uint64)
     mixers = _MIXER * np.arange(1, 2 * len(rows), 2, dtype=np.uint64)
     folded_bits = bits ^ (bits >> np.uint64(32))  # a round number has only high bits
-    hashes = (folded_bits * mixers[:, None]).sum(axis=0)
+    return np.asarray((folded_bits * mixers[:, None]).sum(axis=0))
+
+
+def _hash_units(outcome: Floats) -> Ints:
+    """(n,) a hash of each unit's outcomes. Constant units come last, or they could fill it."""
+    rows = outcome[probed_periods(len(outcome))]
+    hashes = hash_columns(rows)
     flat = (rows == rows[0]).all(axis=0)
     return np.where(flat, _FLAT_HASH, hashes)
 

@@ -26,17 +26,12 @@ class PeriodPattern:
     def fit(untreated: Floats) -> "PeriodPattern":
         """From outcomes (T, n), with NaN in the cells that do not count."""
         proportional = any(negative_share(sign * untreated) <= _OTHER_SIGN for sign in (1, -1))
-        level = column_median(untreated)
-        if proportional:
-            relative = untreated / np.where(level == 0, np.nan, level)
-        else:
-            relative = untreated - level
-        values = column_median(relative.T)
-        n_units = (~np.isnan(relative)).sum(axis=1)
-        values[n_units < _LEAST_UNITS] = np.nan
-        if proportional:
-            values[values <= 0] = np.nan  # most units are closed, so none is out of line
+        values = _period_values(untreated, column_median(untreated), proportional=proportional)
         return PeriodPattern(proportional=proportional, values=values)
+
+    def of_later_periods(self, history: Floats, later: Floats) -> Floats:
+        """(P,) the values for outcomes (P, n), each from its own period and the history (T, n)."""
+        return _period_values(later, column_median(history), proportional=self.proportional)
 
     def remove(self, outcome: Floats) -> Floats:
         """(T, n) each cell as a measure of its unit's level."""
@@ -49,6 +44,19 @@ class PeriodPattern:
         if self.proportional:
             return level * np.nan_to_num(self.values, nan=1.0)[:, None]
         return level + np.nan_to_num(self.values)[:, None]
+
+
+def _period_values(untreated: Floats, level: Floats, *, proportional: bool) -> Floats:
+    if proportional:
+        relative = untreated / np.where(level == 0, np.nan, level)
+    else:
+        relative = untreated - level
+    values = column_median(relative.T)
+    n_units = (~np.isnan(relative)).sum(axis=1)
+    values[n_units < _LEAST_UNITS] = np.nan
+    if proportional:
+        values[values <= 0] = np.nan  # most units are closed, so none is out of line
+    return values
 
 
 def negative_share(outcome: Floats) -> float:

@@ -10,8 +10,9 @@ import polars as pl
 from ..._common.errors import MOST_EXAMPLES, Code, Offenders, Problem, counted, show
 from ..._common.options import Options
 from ..._core.blocks.block import Block, Blocks, BlockTransform
+from ..._core.screens.cells import Suspects
 from ..._core.screens.sample import SAMPLE_SIZE
-from ..._core.screens.screening import Screening, Suspects
+from ..._core.screens.screening import Screening
 from ..._core.screens.wild import is_code
 from ..._panel.values.columns import Columns, Source
 from ..._panel.values.ids import name_units, name_units_from

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from ..._core.blocks.arrays import Floats, Ints
-from ..._core.blocks.block import Spacing
+from ..._core.blocks.block import USUAL_CYCLES, Spacing
 from .conversions import packing
 from .spellings import DAY, EPOCH, Kind
 
@@ -14,7 +14,7 @@ _WEEK = 7 * DAY
 _YEAR = 365.2425 * DAY
 _DAYS_IN_WEEK = 7
 # Where periods are only numbered: quarters, days, months, hours, weeks, and a week of hours.
-_USUAL_CYCLES = (4, 7, 12, 24, 52, 168)
+_DAYS_IN_52_WEEKS = 364
 _USUAL_STEP_QUANTILE = 0.1  # low, since the longer steps are gaps; not 0, in case one time is off
 _LONGEST_STEP = 2000  # positions; nothing is remembered across a longer gap
 _LEAST_CYCLES = 2  # that must pass before a time of day, or a weekday, counts as never occurring
@@ -27,20 +27,24 @@ def measure_spacing(timestamps: Floats, kind: Kind) -> Spacing:
             timestamps, kind = _unpacked(timestamps)
     steps = np.diff(timestamps)
     if not (steps > 0).any():
-        return Spacing(positions=np.arange(len(timestamps)), cycles=(), closed={})
+        return _without_closed_times(np.arange(len(timestamps)), [])
     usual_step = _usual_step(steps[steps > 0])
     whole_steps = np.floor(steps / usual_step + 0.5).clip(max=_LONGEST_STEP).astype(np.int64)
     positions = np.maximum.accumulate(np.append(0, whole_steps.cumsum()))
 
     if kind in ("number", "label"):
         spacing = _without_closed_times(positions, [_DAYS_IN_WEEK])
-        return spacing._replace(cycles=(*spacing.cycles, *_USUAL_CYCLES))
+        return spacing._replace(cycles=(*spacing.cycles, *USUAL_CYCLES), calendar_cycles=())
     lengths = [round(span / usual_step) for span in (DAY, _WEEK)]
     lengths = [length for length in lengths if length > 1]
+    if lengths == [_DAYS_IN_WEEK] and usual_step >= DAY / 2:
+        spacing = _without_closed_times(positions, lengths)
+        return spacing._replace(calendar_cycles=(_DAYS_IN_WEEK, _DAYS_IN_52_WEEKS))
     if lengths:
         return _without_closed_times(positions, lengths)
     in_year = round(_YEAR / usual_step)
-    return Spacing(positions=positions, cycles=(in_year,) if in_year > 1 else (), closed={})
+    cycles = (in_year,) if in_year > 1 else ()
+    return _without_closed_times(positions, [])._replace(cycles=cycles, calendar_cycles=cycles)
 
 
 def _usual_step(steps: Floats) -> float:
@@ -55,12 +59,19 @@ def _without_closed_times(positions: Ints, lengths: list[int]) -> Spacing:
     `lengths` are of the calendar's cycles, the shortest first, and each divides the next.
     """
     completed = [length for length in lengths if positions[-1] + 1 >= _LEAST_CYCLES * length]
+    as_given = Spacing(
+        positions=positions,
+        cycles=tuple(lengths),
+        closed={},
+        on_calendar=positions,
+        calendar_cycles=tuple(lengths),
+    )
     if not completed:
-        return Spacing(positions=positions, cycles=tuple(lengths), closed={})
+        return as_given
     n_cycles, phase = np.divmod(positions, completed[-1])
     open_phases, rank = np.unique(phase, return_inverse=True)
     open_lengths = {length: len(np.unique(positions % length)) for length in completed}
-    return Spacing(
+    return as_given._replace(
         positions=n_cycles * len(open_phases) + rank,
         cycles=tuple(open_lengths.get(length, length) for length in lengths),
         closed={length: n_open for length, n_open in open_lengths.items() if n_open < length},

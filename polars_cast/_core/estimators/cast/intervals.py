@@ -25,6 +25,7 @@ class PaperVariance:
 
     sums_over_periods = False
     clusters: ClusterErrors | None = None
+    shared: None = None
 
     def __init__(self, model: Imputation, blocks: Blocks, *, hc3: bool) -> None:
         self.model = model
