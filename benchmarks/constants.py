@@ -3,12 +3,14 @@
 python benchmarks/constants.py [seasonal] [choices] [promises] [--draws N]
 
 Every setting meets the same draws. An error is given over that of the constants as they are.
+"moved" is the percentage of tests whose result changed: 0 means that the constant had no say.
 """
 
 import argparse
 from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -98,26 +100,45 @@ def under(setting, draw, panels, random):
 
 
 def measure(setting, draw, panels, draws):
+    """A row for each draw, panel and rule."""
     table = repeat(partial(under, setting, draw, panels), draws, str(setting))
-    by_case = table["rows"].explode(empty_as_null=False).struct.unnest().group_by("panel", "rule")
-    error = pl.col("square").sqrt().log().mean().exp()
-    return by_case.mean().select(error, pl.col("^false|found$").mean()).row(0, named=True)
+    return table.with_row_index("draw").explode("rows", empty_as_null=False).unnest("rows")
 
 
-def sweep(draw, constants, draws, panels=None):
-    panels = list(panels or market_panels())
+def error(cases):
+    """The geometric mean, over panels and rules, of the root mean squared error."""
+    squares = cases.group_by("panel", "rule").agg(pl.col("square").mean())["square"]
+    return np.exp(squares.sqrt().log().mean())
+
+
+def rates(cases):
+    return cases.select(pl.col("^(false|found)$").mean()).row(0, named=True)
+
+
+def compared(cases, usual):
+    """The ratio of errors, and its standard error by the jackknife over draws."""
+    others = [pl.col("draw") != draw for draw in usual["draw"].unique()]
+    ratios = [error(cases.filter(kept)) / error(usual.filter(kept)) for kept in others]
+    is_moved = ~np.isclose(cases["square"], usual["square"], rtol=1e-6, atol=0)
+    return {
+        "error": error(cases) / error(usual),
+        "se": np.std(ratios) * np.sqrt(len(ratios) - 1),
+        "moved": 100 * is_moved.mean(),
+        **rates(cases),
+    }
+
+
+def sweep(draw, constants, draws):
+    panels = list(market_panels())
     usual = measure(None, draw, panels, draws)
-    print("as they are:", {name: round(value, 4) for name, value in usual.items()})
-    rows = []
+    show([{"tests": len(usual), "error as they are": error(usual), **rates(usual)}])
     for module, names in constants.items():
-        for name in names:
-            row = {"constant": f"{module.rpartition('.')[2]}.{name}"}
-            for label, factor in ("half", 0.5), ("double", 2):
-                figures = measure((module, name, factor), draw, panels, draws)
-                row[f"{label}: error"] = figures.pop("square") / usual["square"]
-                row |= {f"{label}: {figure}": value for figure, value in figures.items()}
-            rows.append(row)
-    show(rows, 2)
+        print(module)
+        rows = []
+        for name, factor in product(names, (0.5, 2.0)):
+            cases = measure((module, name, factor), draw, panels, draws)
+            rows.append({"constant": name, "times": factor, **compared(cases, usual)})
+        show(rows)
 
 
 def main():
