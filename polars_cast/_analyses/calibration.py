@@ -12,7 +12,7 @@ from .._core.blocks.block import add_up
 from .._core.estimate import Estimate
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Contrasts, Grouping
-from .._core.inference.intervals import estimate_totals
+from .._core.inference.totals import estimate_totals
 from .._fitting.refit import Moved, options_for_checks, try_refit
 from .._fitting.registry import lookup
 from .._fitting.study import Study

@@ -15,8 +15,8 @@ from .._common.schema import POWER_FIGURES
 from .._core.blocks.arrays import Floats, Ints
 from .._core.blocks.threads import serial_blas
 from .._core.inference.detectable import BacktestErrors, Detectable
-from .._core.inference.intervals import Totals
 from .._core.inference.scales import has_lift
+from .._core.inference.totals import Totals
 from .._fitting.refit import Moved, Schedule, check_pretended_weights, try_refit
 from .._fitting.study import Study
 from .._panel.values.ids import name_units

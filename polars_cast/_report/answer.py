@@ -12,7 +12,7 @@ import polars as pl
 from .._common.errors import PanelError, counted
 from .._common.options import Scale
 from .._core.inference import scales
-from .._core.inference.intervals import Totals
+from .._core.inference.totals import Totals
 from .._fitting.study import Study
 from .._tables.effect_table import lift_problems, on_scale, overall_effect
 from .._tables.logarithms import logarithm_problems, looks_logged

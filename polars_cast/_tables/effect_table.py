@@ -14,7 +14,7 @@ from .._core.blocks.arrays import Floats, Ints, TooLargeError
 from .._core.inference import scales
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Axis, Contrasts, Grouping, Sums
-from .._core.inference.intervals import Totals, estimate_totals
+from .._core.inference.totals import Totals, estimate_totals
 
 MOST_JOINT_ROWS = 2000
 

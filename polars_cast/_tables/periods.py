@@ -7,7 +7,7 @@ from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Contrasts, Grouping
-from .._core.inference.intervals import Totals, estimate_totals
+from .._core.inference.totals import Totals, estimate_totals
 
 
 def period_values(cells: TreatedCells, level: float, *, weighted: bool) -> dict[str, Floats]:

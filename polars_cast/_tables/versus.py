@@ -13,7 +13,7 @@ from .._core.blocks.arrays import Bools, Floats, Ints
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Sums
 from .._core.inference.differences import differences
-from .._core.inference.intervals import Totals
+from .._core.inference.totals import Totals
 from .._panel.values.codes import gather
 from .._panel.values.ids import Ids
 from .effect_table import EffectTable, Statistics, tabulate

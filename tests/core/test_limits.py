@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from polars_cast import PanelError, simulate
 from polars_cast._core.blocks import arrays, threads
-from polars_cast._core.estimators.cast import intervals
+from polars_cast._core.estimators.cast import paper_variance
 from polars_cast._core.inference import robust
 
 from ..panels import MODES, fit, quietly
@@ -41,7 +41,7 @@ def test_the_long_route_gives_the_same(inference, n_cohorts, kept, tolerance, mo
 
     expected = errors()
     monkeypatch.setattr(robust, "_MOST_PRODUCTS", 0)
-    monkeypatch.setattr(intervals, "_MOST_WEIGHTS", 0)
+    monkeypatch.setattr(paper_variance, "_MOST_WEIGHTS", 0)
     assert_allclose(errors(), expected, rtol=tolerance if inference == "robust" else 1e-9)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.errors import Code, PanelError, Problem, counted
 from ..._common.options import Request
 from ..._core.blocks.arrays import Floats, Ints, ratio
-from ..._core.inference.intervals import Totals
+from ..._core.inference.totals import Totals
 from ..._core.sensitivity.event_study import EventStudy
 from ..._fitting.refit import Moved, options_for_checks, try_refit
 from ..._fitting.registry import lookup

@@ -11,7 +11,7 @@ from ..._common.errors import Code, PanelError, Problem
 from ..._common.options import Bounds, Restriction, Scale
 from ..._core.blocks.arrays import Floats, ratio
 from ..._core.inference.contrasts import Contrasts, Grouping
-from ..._core.inference.intervals import Totals
+from ..._core.inference.totals import Totals
 from ..._core.sensitivity.intervals import Restricted, breakdown_value
 from ..._core.sensitivity.magnitude import Magnitude
 from ..._core.sensitivity.smoothness import Smoothness

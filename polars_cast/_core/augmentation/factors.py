@@ -20,7 +20,7 @@ from ..blocks.block import Block
 from ..blocks.svd import strong_components
 from ..blocks.threads import thread_map
 from ..predictor import Projection
-from .memory import History, Memory, centred
+from .memory import Memory, Recollection, centred
 from .panel import Compressed
 
 # Positions among the terms of a design matrix.
@@ -39,7 +39,7 @@ class BlockDesign(Projection):
     """A block as the regressions see it. Its `scores` (K, p, n) are the design matrices."""
 
     outcome: Floats  # (H, n) centred
-    history: History
+    history: Recollection
     n_active_cohorts: int  # the first cohorts, that any of these units belongs to or serves
 
     def departure(self, j: int, periods: slice | Ints, units: slice | Ints) -> Floats | None:

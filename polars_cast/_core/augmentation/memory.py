@@ -9,7 +9,7 @@ from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block
 
 
-class History(NamedTuple):
+class Recollection(NamedTuple):
     """What a memory makes of n units' outcomes, for the first A cohorts."""
 
     innovations: Floats  # (H, n) what is new in each outcome, given those before; 0 in the first
@@ -28,7 +28,7 @@ class Memory(Protocol):
     def innovation_norms(self, n_periods: int) -> Floats:
         """(T,) what to divide the innovations by, to give them one scale."""
 
-    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> History:
+    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> Recollection:
         """From outcomes (H, n), for the cohorts that adopt after `cohort_n_pre` (A,) periods."""
 
 

@@ -24,7 +24,7 @@ _CACHE_SHARE = 16  # of a slab, so that all series of some units stay in the cac
 _WIDEST_UNIT = 2**15  # elements that a unit counts for, so that no slab has very few
 
 
-class Residuals(NamedTuple):
+class ResidualSeries(NamedTuple):
     series: Floats  # (p + 1, T, n)
     design: Floats  # (f + q, n) F and λ, the design matrix of each period's regression
     fitted: Bools  # (T, n) the cells that the model is fitted to
@@ -61,7 +61,7 @@ class InteractiveModel:
         """1 + q: a unit's effect and its loadings."""
         return int(self.basis.shape[1])
 
-    def residuals(self, block: Block, ridge: float = 0.0) -> Residuals:
+    def residuals(self, block: Block, ridge: float = 0.0) -> ResidualSeries:
         """Each series less F δ and its unit's own fit. `ridge` shrinks the loadings."""
         unpenalized = unpenalized_or_intercept(block)
         series = _period_fit(self.period_effects, unpenalized)
@@ -79,7 +79,7 @@ class InteractiveModel:
 
         loadings = np.tensordot(outcome_less_covariates(self.slope), unit_coefs[:, 1:], 1)
         has_spare_cells = observed.sum(axis=0) > self.n_unit_coefs
-        return Residuals(
+        return ResidualSeries(
             series=series,
             design=np.vstack([unpenalized, loadings]),
             fitted=observed & has_spare_cells,

@@ -15,7 +15,7 @@ from .gauss_newton import Step, last_step
 from .interactive import (
     COVARIATES,
     InteractiveModel,
-    Residuals,
+    ResidualSeries,
     outcome_less_covariates,
     unit_slabs,
 )
@@ -93,12 +93,12 @@ class _ScoreSums(NamedTuple):
 
 def _net_residuals(
     model: InteractiveModel, period_coefs: Floats, block: Block, ridge: float = 0.0
-) -> Residuals:
+) -> ResidualSeries:
     """The model's residuals, less each period's regression: net of everything but β."""
     series, design, fitted = model.residuals(block, ridge)
     flat_coefs = period_coefs.transpose(2, 0, 1).reshape(-1, len(design))
     series -= (flat_coefs @ design).reshape(series.shape)
-    return Residuals(series=series, design=design, fitted=fitted)
+    return ResidualSeries(series=series, design=design, fitted=fitted)
 
 
 def _score_sums(step: Step, block: Block) -> _ScoreSums:

@@ -15,7 +15,7 @@ To follow a standard error to its source, read in this order.
       from_clusters     the clusters', if there are any
       and the part that the covariates' slopes add
     critical          critical values and p-values
-    intervals         `estimate_totals` runs those steps: every table of effects starts there
+    totals            `estimate_totals` runs those steps: every table of effects starts there
     scales            from a total to a mean or a lift. se = √variance × |gain|
 
 2. Where the errors in those parts come from. An estimator settles this when it is fitted, but for

@@ -8,7 +8,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints
 from .contrasts import Sums
 from .critical import critical_value
-from .intervals import Totals
+from .totals import Totals
 
 
 def differences(

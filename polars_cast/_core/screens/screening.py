@@ -12,7 +12,7 @@ from .mass_outages import MassOutages
 from .outages import Outages
 from .redundant import Redundancy
 from .sample import SAMPLE_SIZE, Sample
-from .totals import Totals
+from .total_units import TotalScreen
 from .wild import WildValues, as_outcome
 
 _LARGEST_LOG = 100  # keeps a stray value's exp, and its ratios, finite
@@ -147,7 +147,7 @@ class Screening:
     cells: CellScreen
     wild_covariates: tuple[WildValues, ...]
     redundancy: Redundancy
-    totals: Totals | None
+    totals: TotalScreen | None
     sampled: bool  # whether copies were looked for among only some of the controls
     stops_at_zero: bool  # as in `Sample`
 
@@ -168,7 +168,7 @@ class Screening:
             cells=cells,
             wild_covariates=tuple(wild for wild in wild_covariates if wild is not None),
             redundancy=redundancy,
-            totals=Totals.find(sample, redundancy.keys),
+            totals=TotalScreen.find(sample, redundancy.keys),
             sampled=sample.n_controls > SAMPLE_SIZE,
             stops_at_zero=sample.stops_at_zero,
         )

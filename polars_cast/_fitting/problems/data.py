@@ -18,7 +18,7 @@ from ..._panel.values.ids import name_units, name_units_from
 
 
 @dataclass(frozen=True)
-class Run:
+class SuspectRun:
     """Neighbouring suspect cells of one unit."""
 
     unit: str
@@ -41,7 +41,7 @@ class SuspectRuns:
     n_runs: int
     first_period: int | None
     units: Offenders
-    worst: list[Run]
+    worst: list[SuspectRun]
 
     @staticmethod
     def from_cells(cells: Suspects, ids: pl.DataFrame, periods: pl.Series) -> "SuspectRuns":
@@ -61,7 +61,7 @@ class SuspectRuns:
         for run in np.argsort(-severity, kind="stable")[:MOST_EXAMPLES]:
             furthest = heads[run] + error[heads[run] : ends[run]].argmax()
             worst.append(
-                Run(
+                SuspectRun(
                     unit=show(ids.row(int(cells.unit[furthest]))),
                     first=int(cells.period[heads[run]]),
                     last=int(cells.period[ends[run] - 1]),

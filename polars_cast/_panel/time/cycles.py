@@ -15,22 +15,22 @@ from .calendars import GroupCalendar
 from .spellings import DAY, SECOND, Moment, steps_between
 
 
-class _Cycle(NamedTuple):
+class _CalendarCycle(NamedTuple):
     name: str
     lengths: tuple[int, ...]
     words: str  # a regex for the words that name it
 
 
 _CYCLES = (
-    _Cycle(name="quarters", lengths=(4,), words=r"quarter|qtr|\bq\b"),
-    _Cycle(name="weekdays", lengths=(7,), words=r"day|dow"),
-    _Cycle(name="months", lengths=(12,), words=r"month|\bmo?n?\b"),
-    _Cycle(name="hours", lengths=(24,), words=r"hour|\bhr?\b"),
-    _Cycle(name="days of the month", lengths=(28, 29, 30, 31), words=r"day|dom"),
-    _Cycle(name="weeks", lengths=(52, 53, 54), words=r"week|\bwk?\b"),
-    _Cycle(name="minutes", lengths=(60,), words=r"min"),
-    _Cycle(name="two-digit years", lengths=(100,), words=r"year|\byr?\b|\bfy\b"),
-    _Cycle(name="days of the year", lengths=(365, 366), words=r"day|doy"),
+    _CalendarCycle(name="quarters", lengths=(4,), words=r"quarter|qtr|\bq\b"),
+    _CalendarCycle(name="weekdays", lengths=(7,), words=r"day|dow"),
+    _CalendarCycle(name="months", lengths=(12,), words=r"month|\bmo?n?\b"),
+    _CalendarCycle(name="hours", lengths=(24,), words=r"hour|\bhr?\b"),
+    _CalendarCycle(name="days of the month", lengths=(28, 29, 30, 31), words=r"day|dom"),
+    _CalendarCycle(name="weeks", lengths=(52, 53, 54), words=r"week|\bwk?\b"),
+    _CalendarCycle(name="minutes", lengths=(60,), words=r"min"),
+    _CalendarCycle(name="two-digit years", lengths=(100,), words=r"year|\byr?\b|\bfy\b"),
+    _CalendarCycle(name="days of the year", lengths=(365, 366), words=r"day|doy"),
 )
 _LONGEST_CYCLE = 366
 _FEWEST_PERIODS = 3  # a hole shows only beside a usual step
@@ -75,7 +75,7 @@ def _could_count_in_a_cycle(period: Moment) -> bool:
 
 
 def _true_first(
-    values: list[int], cycle: _Cycle, row_order: list[int], *, named: bool
+    values: list[int], cycle: _CalendarCycle, row_order: list[int], *, named: bool
 ) -> int | None:
     """The position of the value that comes first in time, if the `values` wrap around `cycle`."""
     for length in cycle.lengths:

@@ -5,7 +5,7 @@ import polars as pl
 
 from ..._common.errors import counted
 from . import plans, style
-from .plans import LOWER, UPPER, Plan
+from .plans import LOWER, UPPER, PlannedTests
 
 COLUMNS = "design", "arm", "periods", "units", "mde_lift", "mde_total"
 _ARM_COLOURS = style.BLUE, style.VERMILION, style.GREEN, style.ORANGE, style.SKY, style.DARK
@@ -16,7 +16,7 @@ _MOST_LETTERS = 45  # of a list of units
 
 
 def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
-    plan = Plan.from_table(
+    plan = PlannedTests.from_table(
         table,
         columns=[*COLUMNS, "share", "spend"],
         row_keys=["design", "arm", "periods"],
@@ -36,7 +36,7 @@ def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
     return _curves(plan)
 
 
-def _curves(plan: Plan) -> alt.LayerChart | alt.FacetChart:
+def _curves(plan: PlannedTests) -> alt.LayerChart | alt.FacetChart:
     lengths = plan.data["periods"].unique().sort().to_list()
     span = max(lengths[-1] - lengths[0], 1)
     place = pl.col("arm").rank("dense").cast(pl.Float64)
@@ -62,7 +62,7 @@ def _curves(plan: Plan) -> alt.LayerChart | alt.FacetChart:
     return plan.finished(alt.LayerChart(data=data, layer=layers), note)
 
 
-def _rows(plan: Plan) -> alt.LayerChart:
+def _rows(plan: PlannedTests) -> alt.LayerChart:
     data = plan.data
     name = pl.format("{}, arm {}", "design", "arm") if _has_arms(data) else pl.col("design")
     data = data.with_columns(label=pl.format("Design {}: {}", name, "units"))
@@ -91,7 +91,7 @@ def _rows(plan: Plan) -> alt.LayerChart:
     )
 
 
-def _base(plan: Plan) -> alt.Chart:
+def _base(plan: PlannedTests) -> alt.Chart:
     """Colours and tooltips. An arm keeps its colour when others are filtered out."""
     arms = plan.data["arm"].unique().sort().to_list()
     colours = [_ARM_COLOURS[(arm - 1) % len(_ARM_COLOURS)] for arm in arms]

@@ -8,8 +8,8 @@ import polars as pl
 
 from ..._common.options import Request
 from ..._common.schema import STATISTICS
-from . import intervals, style, thinning
-from .intervals import Measure
+from . import error_bars, style, thinning
+from .error_bars import Measure
 
 _MOST_RANKED = 500
 _PLACEBO = "Placebo, before treatment"
@@ -84,14 +84,14 @@ def ranked(table: pl.DataFrame, measure: Measure, main: str, notes: list[str]) -
         tooltip=style.distinct(style.tooltip("label:N", name or "Group"), *measure.tips),
     )
     if n_groups <= style.MOST_MARKS:
-        rows = intervals.horizontal(base, measure, name=name, labels=labels)
+        rows = error_bars.horizontal(base, measure, name=name, labels=labels)
         return rows.properties(title=style.heading(main, *notes))
 
     if len(shown) < n_groups:
         sample = f"{len(shown):,} of {n_groups:,} are shown, with the highest and the lowest."
         notes = [*notes, sample]
     percentile = alt.X("percentile:Q", title=f"{name}, by percentile of effect")
-    curve = intervals.vertical(base.encode(x=percentile), measure, bars=False)
+    curve = error_bars.vertical(base.encode(x=percentile), measure, bars=False)
     title = style.heading(main, *notes)
     return curve.properties(width=style.WIDTH, height=style.HEIGHT, title=title)
 
@@ -154,7 +154,7 @@ def _time_layers(
         tooltip=style.distinct(style.tooltip("when:N", periods.name), *measure.tips),
     )
     few = len(order) <= style.MOST_MARKS
-    layers = intervals.vertical(base, measure, bars=few, counted=is_relative)
+    layers = error_bars.vertical(base, measure, bars=few, counted=is_relative)
     if is_relative:
         event = alt.Chart(data).mark_rule(color=style.GREY, strokeDash=style.DASHES)
         layers += event.encode(x=alt.datum(-0.5))

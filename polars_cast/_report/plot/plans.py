@@ -29,7 +29,7 @@ _TIP_TITLES = {
 _PERCENTAGES = "share", "mde_lift", LOWER, UPPER
 
 
-class Plan(NamedTuple):
+class PlannedTests(NamedTuple):
     """A table of planned tests, ready to draw."""
 
     data: pl.DataFrame  # our own columns of it, and `panel`
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
         row_keys: Sequence[str],
         effect: str,
         effect_name: str,
-    ) -> "Plan":
+    ) -> "PlannedTests":
         """`row_keys` tell one panel's rows apart. `effect` is drawn if a lift is null."""
         results = table.filter(pl.any_horizontal(pl.col(effect, "mde_lift").is_not_null()))
         if results.is_empty():
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
         if len(shown) < len(panels):
             notes.append(f"The first {len(shown)} of {len(panels):,} groups are shown.")
         as_lift = not data["mde_lift"].has_nulls()
-        return Plan(
+        return PlannedTests(
             data=data,
             field="mde_lift" if as_lift else effect,
             name="lift" if as_lift else effect_name,

@@ -31,7 +31,7 @@ from . import (
     style,
     weights,
 )
-from .intervals import Measure
+from .error_bars import Measure
 
 Clock = Literal["period", "event_time"]
 

@@ -20,7 +20,7 @@ def chart(table: pl.DataFrame) -> alt.LayerChart | alt.FacetChart:
             f"{', '.join(designs.COLUMNS)}. Call `power(...)` or `design(...)` on the history "
             "first."
         )
-    plan = plans.Plan.from_table(
+    plan = plans.PlannedTests.from_table(
         table, columns=_COLUMNS, row_keys=["periods"], effect="mde", effect_name="mean effect"
     )
     base = alt.Chart().encode(x=plans.length_axis("periods"), tooltip=plan.tips)

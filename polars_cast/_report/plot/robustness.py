@@ -8,13 +8,13 @@ from ..._common.errors import counted
 from ..._common.options import Options
 from ..._fitting.registry import lookup
 from ..wording import capitalised, check_phrase
-from . import intervals, style
+from . import error_bars, style
 
 _PALETTE = {"as fitted": style.VERMILION, "check": style.BLUE}
 
 
 def chart(
-    table: pl.DataFrame, measure: intervals.Measure, outcome: str, options: Options
+    table: pl.DataFrame, measure: error_bars.Measure, outcome: str, options: Options
 ) -> alt.LayerChart | alt.VConcatChart:
     """The table has any keys, and then the `COLUMNS`. Each group's first row is the fit itself."""
     keys = table[:, : -len(COLUMNS)]
@@ -42,7 +42,7 @@ def chart(
     return stack
 
 
-def _rows(checks: pl.DataFrame, measure: intervals.Measure, options: Options) -> alt.LayerChart:
+def _rows(checks: pl.DataFrame, measure: error_bars.Measure, options: Options) -> alt.LayerChart:
     labels = _labels(checks, options)
     roles = ["as fitted"] + ["check"] * (checks.height - 1)
     estimators = [capitalised(lookup(name).name_in_prose) for name in checks["estimator"]]
@@ -54,7 +54,7 @@ def _rows(checks: pl.DataFrame, measure: intervals.Measure, options: Options) ->
     base = alt.Chart(data).encode(
         color=style.colours("role", _PALETTE).legend(None), tooltip=[*tips, *measure.tips]
     )
-    rows = intervals.horizontal(base, measure, name=None, labels=labels)
+    rows = error_bars.horizontal(base, measure, name=None, labels=labels)
     as_fitted = alt.Chart(data).transform_filter("datum.role == 'as fitted'").encode(x="effect:Q")
     layers: alt.LayerChart = rows + as_fitted.mark_rule(
         color=style.VERMILION, strokeDash=style.DASHES

@@ -6,7 +6,7 @@ import polars as pl
 from ..._analyses.sensitivity.table import Sensitivity
 from ..._common.options import Options, Restriction
 from . import style
-from .intervals import Measure
+from .error_bars import Measure
 
 _HEADLINE = "Headline result"
 _EXCLUDES_ZERO = "The finding holds"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...augmentation.memory import History, centred
+from ...augmentation.memory import Recollection, centred
 from ...blocks.arrays import Floats, Ints, sweep
 from ...blocks.block import Block
 
@@ -35,9 +35,11 @@ class ExponentialMemory:
         squares: Floats = np.append(1.0, 1 + baseline_squares)
         return np.sqrt(squares)
 
-    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> History:
+    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> Recollection:
         baseline = baselines(outcome, self.decay)
-        return History(innovations=innovations(outcome, baseline), level=baseline[cohort_n_pre - 1])
+        return Recollection(
+            innovations=innovations(outcome, baseline), level=baseline[cohort_n_pre - 1]
+        )
 
 
 def decay_from_half_life(half_life: float) -> float:

@@ -19,8 +19,8 @@ from ...fill import Filler, cells_by_history
 from ...inference.clusters import Clusters, robust_variance
 from ...inference.protocols import VarianceEstimator
 from .imputation import Imputation
-from .intervals import PaperVariance
 from .likeness import treated_are_unlike
+from .paper_variance import PaperVariance
 from .quality import cohort_quality
 from .rank import CELLS_TO_SPARE, HIGHEST_RANK, RankChoice, choose_rank, passed_over
 from .subspaces import Factors

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ...augmentation.memory import History
+from ...augmentation.memory import Recollection
 from ...blocks.arrays import Floats, Ints
 from .covariance import CYCLE_PERSISTENCE, Covariance
 
@@ -70,7 +70,7 @@ class KalmanMemory:
     def innovation_norms(self, n_periods: int) -> Floats:
         return np.ones(n_periods)
 
-    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> History:
+    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> Recollection:
         state = np.zeros((_FIRST_PHASE + self.model.season, outcome.shape[1]))
         state[_LEVEL] = outcome[0]
         at_adoption = np.repeat(state[None], len(cohort_n_pre), axis=0)  # (A, S, n)
@@ -89,7 +89,7 @@ class KalmanMemory:
             state += gain @ errors
             if periods.stop in cohort_after:
                 at_adoption[cohort_after[periods.stop]] = state
-        return History(
+        return Recollection(
             innovations=innovations,
             level=at_adoption[:, _LEVEL],
             departure=partial(self._cohort_departure, at_adoption, cohort_n_pre),

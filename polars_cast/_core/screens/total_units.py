@@ -28,14 +28,14 @@ _MOST_TOTALS_PER_DIRECTION = 1 / 3  # a region's total has several parts
 
 
 @dataclass(frozen=True)
-class Totals:
+class TotalScreen:
     period_sums: Floats  # (T,) over all units, a total among them
     period_means: Floats  # (T,)
     mean_tolerance: float
     keys: Ints  # of the units that the others span in some other way, as they do a region's total
 
     @staticmethod
-    def find(sample: Sample, redundant: Ints) -> "Totals | None":
+    def find(sample: Sample, redundant: Ints) -> "TotalScreen | None":
         """`redundant` has the keys of controls that other controls span. None if it cannot tell."""
         if sample.n_units < _LEAST_UNITS or len(sample.outcome) < _LEAST_PERIODS:
             return None
@@ -48,7 +48,7 @@ class Totals:
         slopes = ratio(common @ np.nan_to_num(steps), common @ common)
         residuals = steps - np.outer(common, slopes)
         noise = overall_quantile(np.abs(residuals), 0.5)
-        return Totals(
+        return TotalScreen(
             period_sums=sample.period_sums,
             period_means=means,
             mean_tolerance=noise / _MEAN_CLOSENESS,
