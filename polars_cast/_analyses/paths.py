@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Code, PanelError
+from .._common.errors import PanelError
 from .._common.options import Per, Request
 from .._core.blocks.arrays import Floats, Ints, ratio, sum_by
 from .._core.blocks.block import Block
@@ -15,7 +15,7 @@ from .._core.estimate import Estimate
 from .._core.inference.cells import Cells
 from .._core.inference.contrasts import Contrasts, Grouping
 from .._fitting.study import Study
-from .._tables.effect_table import EffectTable, tabulate
+from .._tables.effect_table import EffectTable, no_effect, tabulate
 from .._tables.labels import Splits, rows_of_split
 from .composition import UntreatedPaths
 from .fitted import fitted_outcomes
@@ -45,10 +45,7 @@ def group_sizes(study: Study, splits: Splits) -> dict[int, float]:
     contrasts = Contrasts.from_cells(cells, replace(_OVERALL, n_splits=splits.n_labels))
     has_effect = contrasts.sums.weight > 0
     if not has_effect.any():
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     labels = contrasts.split[has_effect].tolist()
     return dict(zip(labels, contrasts.sums.n_cells[has_effect].tolist(), strict=True))
 

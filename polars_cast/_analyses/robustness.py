@@ -23,7 +23,7 @@ from .._fitting.refit import refit
 from .._fitting.registry import lookup
 from .._fitting.study import Study
 from .._panel.values.codes import gather
-from .._tables.effect_table import EffectTable, lift_problems, tabulate
+from .._tables.effect_table import EffectTable, lift_problems, no_effect, tabulate
 from .._tables.labels import Splits, rows_of_split
 from .._tables.logarithms import logarithm_problems
 
@@ -142,10 +142,7 @@ def _overall_effects(
 
 def _groups_with_effects(fitted: EffectTable) -> list[int]:
     if fitted.is_empty:
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     groups: list[int] = fitted.split[fitted.totals.sums.weight > 0].tolist()
     if len(groups) > _MOST_GROUPS:
         raise PanelError(

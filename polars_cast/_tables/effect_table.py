@@ -107,6 +107,12 @@ def tabulate(
     )
 
 
+def no_effect() -> PanelError:
+    return PanelError(
+        "No treated cell has an outcome and a weight, so there is no effect.", Code.NO_CELL_TO_COUNT
+    )
+
+
 def overall_effect(cells: TreatedCells, scale: Scale, options: Options) -> EffectTable:
     return tabulate(cells, Request(per="overall", scale=scale), options)
 

@@ -15,7 +15,7 @@ from .._core.inference.contrasts import Grouping
 from .._fitting.study import Study
 from .._panel.values.codes import gather
 from .._panel.values.columns import Source, listed
-from .effect_table import Statistics, tabulate
+from .effect_table import Statistics, no_effect, tabulate
 from .effects import Tabulator
 from .logarithms import looks_logged
 from .spend import spend_by_cell, total_spend_problems
@@ -43,10 +43,7 @@ def returns(
     request = Request(per="overall", scale="total")
     table = tabulate(cells, request, study.options, n_splits=splits.n_labels)
     if table.is_empty:
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     has_cells = table.statistics.n_cells > 0
     statistics = Statistics._make(field[has_cells] for field in table.statistics)
     labels = table.split[has_cells]

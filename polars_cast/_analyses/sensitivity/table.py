@@ -16,7 +16,7 @@ from ..._core.sensitivity.intervals import Restricted, breakdown_value
 from ..._core.sensitivity.magnitude import Magnitude
 from ..._core.sensitivity.smoothness import Smoothness
 from ..._fitting.study import Study
-from ..._tables.effect_table import Statistics, lift_problems, on_scale, overall_effect
+from ..._tables.effect_table import Statistics, lift_problems, no_effect, on_scale, overall_effect
 from ..._tables.logarithms import logarithm_problems
 from .cells import Target, WeightedCells
 from .placebos import estimate_placebos, loss_problems
@@ -101,10 +101,7 @@ def _check_has_cells(study: Study, target: Target) -> None:
     contrasts = Contrasts.from_cells(study.estimate.cells, grouping)
     positions = contrasts.position[contrasts.sums.weight > 0]
     if not len(positions):
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     if target.position is not None and target.position not in positions.tolist():
         anticipation = study.options.anticipation
         raise PanelError(

@@ -18,6 +18,7 @@ from ..._common.options import Bounds, ColumnList, Options, Per, Request, Restri
 from ..._core.blocks.threads import serial_blas
 from ..._fitting.study import Study
 from ..._panel.values.ids import find_units
+from ..._tables.effect_table import no_effect
 from ..._tables.effects import Tabulator
 from . import (
     adoption,
@@ -254,10 +255,7 @@ def _check_drawable(table: pl.DataFrame, scale: Scale, options: Options) -> None
     if table["effect"].is_not_null().any():
         return
     if scale != "lift" or not (table["n_cells"] != 0).fill_null(True).any():
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     if options.logged:
         reason = "the outcome is too large to be the logarithm that logged=True says it is"
     else:
