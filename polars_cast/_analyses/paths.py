@@ -41,7 +41,7 @@ class _HistorySums(NamedTuple):
 
 def group_sizes(study: Study, splits: Splits) -> dict[int, float]:
     """By label, the count of cells in each group that has an effect."""
-    cells = replace(study.estimate.cells, blocks=splits.attach(study.estimate.blocks))
+    cells = splits.cells(study.estimate)
     contrasts = Contrasts.from_cells(cells, replace(_OVERALL, n_splits=splits.n_labels))
     has_effect = contrasts.sums.weight > 0
     if not has_effect.any():
@@ -58,7 +58,7 @@ def path_groups(study: Study, splits: Splits, labels: list[int]) -> list[PathGro
         cohorts_with_effects = predictor.cohort_n_pre[predictor.estimable.any(axis=1)]
         units = estimate.blocks.map_reduce(partial(_units_in_cohorts, cohorts_with_effects))
         return [PathGroup(label=0, units=np.array(units))]
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks)).kept()
+    cells = splits.cells(estimate).kept()
     return [
         PathGroup(label=label, units=np.array(cells.map_reduce(partial(_units_in_split, label))))
         for label in labels
@@ -90,8 +90,7 @@ def mean_paths(
     after an exit, but the running total is that of `effects`. All use any weights. Where
     the units differ along the axis, both paths are moved by `shift`, which leaves their gap alone.
     """
-    estimate = study.estimate
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
+    cells = splits.cells(study.estimate)
     with_exited = replace(cells, blocks=cells.blocks.transform(_as_if_still_on)).kept()
     tabulate_groups = partial(tabulate, options=study.options, n_splits=splits.n_labels)
     means = tabulate_groups(with_exited, Request(per=per, scale="weighted_mean"))

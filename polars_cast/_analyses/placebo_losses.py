@@ -41,11 +41,9 @@ def loss_problems(tabulator: Tabulator, placebo: Estimate) -> list[Problem]:
         names.append(whole_cohorts(fitted, lost_n_pre))
     if (lost & in_tested_cohort).any():
         # Only now, since on disk the ids take a pass over the rows.
-        by_unit = tabulator.label(fitted.estimate, "unit", None)
-        labels = _joined(by_unit.cells.map_reduce(_units_with_effects)).split
-        names.append(
-            str(name_units(by_unit.splits.table, np.sort(labels[lost & in_tested_cohort])))
-        )
+        by_unit = tabulator.groups(by=None, per="unit")
+        labels = _joined(by_unit.cells(fitted.estimate).map_reduce(_units_with_effects)).split
+        names.append(str(name_units(by_unit.table, np.sort(labels[lost & in_tested_cohort]))))
     message = (
         f"The placebo leaves out {lost.sum():,} of {counted(len(lost), 'treated unit')} "
         f"({_shares(lost, treated.weight)}): {', and '.join(names)}. Once adoption is moved "

@@ -136,7 +136,7 @@ def _frame(checks: list[_Check], splits: Splits) -> pl.DataFrame:
 def _overall_effects(
     estimate: Estimate, splits: Splits, scale: Scale, options: Options
 ) -> EffectTable:
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
+    cells = splits.cells(estimate)
     return tabulate(cells, Request(per="overall", scale=scale), options, n_splits=splits.n_labels)
 
 

@@ -1,7 +1,7 @@
 """The tables of effects that a fit gives, wherever its blocks lie."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import polars as pl
@@ -10,7 +10,6 @@ from .._common.errors import Findings
 from .._common.options import ColumnList, Per, Request
 from .._common.schema import side_by_side
 from .._core.estimate import Estimate
-from .._core.inference.cells import TreatedCells
 from .._fitting.study import Fitted
 from .._panel.values.keys import Keys
 from .effect_table import EffectTable, tabulate
@@ -29,26 +28,14 @@ class KeyedTable(NamedTuple):
         return Findings(frame, self.table.problems)
 
 
-class Labelled(NamedTuple):
-    keys: Keys
-    splits: Splits
-    cells: TreatedCells  # with each one's label as its `split`
-
-
 @dataclass(frozen=True, kw_only=True)
 class Tabulator:
     fitted: Fitted
     schema: pl.Schema  # of the user's frame
     find_splits: Callable[[Keys], Splits]
 
-    def label(self, estimate: Estimate, per: Per, by: ColumnList | None) -> Labelled:
-        keys = Keys.parse(per, by, self.schema, self.fitted.columns, self.fitted.options)
-        splits = self.find_splits(keys) if keys.splits else Splits.none()
-        cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
-        return Labelled(keys=keys, splits=splits, cells=cells)
-
-    def groups(self, by: ColumnList | None) -> Splits:
-        return self.label(self.fitted.estimate, "overall", by).splits
+    def groups(self, by: ColumnList | None, per: Per = "overall") -> Splits:
+        return self._splits(self._keys(per, by))
 
     def table(
         self,
@@ -61,7 +48,9 @@ class Tabulator:
         """Of the fit, or of another `estimate` of the same panel."""
         fitted = self.fitted
         options = fitted.options
-        keys, splits, cells = self.label(estimate or fitted.estimate, request.per, by)
+        keys = self._keys(request.per, by)
+        splits = self._splits(keys)
+        cells = splits.cells(estimate or fitted.estimate)
         keys.check_versus(request.versus)
         if request.versus is None:
             table = tabulate(cells, request, options, n_splits=splits.n_labels, joint=joint)
@@ -76,3 +65,9 @@ class Tabulator:
         calendar = fitted.input_format.calendar.labels
         columns = key_columns(keys, place, table.split, calendar, splits.table)
         return KeyedTable(keys=columns, table=table._replace(problems=problems))
+
+    def _keys(self, per: Per, by: ColumnList | None) -> Keys:
+        return Keys.parse(per, by, self.schema, self.fitted.columns, self.fitted.options)
+
+    def _splits(self, keys: Keys) -> Splits:
+        return self.find_splits(keys) if keys.splits else Splits.none()

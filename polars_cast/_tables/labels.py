@@ -11,6 +11,8 @@ import polars as pl
 from .._common.options import Options
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Block, Blocks
+from .._core.estimate import Estimate
+from .._core.inference.cells import TreatedCells
 from .._panel.panel import Panel
 from .._panel.values.codes import gather
 from .._panel.values.ids import Ids
@@ -34,6 +36,10 @@ class Splits(NamedTuple):
     @property
     def n_labels(self) -> int:
         return max(self.table.height, 1)
+
+    def cells(self, estimate: Estimate) -> TreatedCells:
+        """The estimate's cells, with each one's label as its `split`."""
+        return replace(estimate.cells, blocks=self.attach(estimate.blocks))
 
 
 def with_split(labels: Ints, blocks: Blocks) -> Blocks:

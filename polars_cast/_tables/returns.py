@@ -1,8 +1,5 @@
 """The total effect set against what was spent: docs/reference.md, "Findings"."""
 
-from functools import partial
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
@@ -10,7 +7,7 @@ from .._common.errors import Code, Findings, PanelError, Problem, counted
 from .._common.options import Column, ColumnList, Request
 from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats, Ints, ratio, sum_by
-from .._core.inference.cells import Cells, TreatedCells
+from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Grouping
 from .._fitting.study import Study
 from .._panel.values.codes import gather
@@ -39,7 +36,8 @@ def returns(
             "A total `spend` cannot be split among the groups of `by`. Pass a column that has "
             "each row's own amount, or leave `by` out."
         )
-    _, splits, cells = tabulator.label(study.estimate, "overall", by)
+    splits = tabulator.groups(by)
+    cells = splits.cells(study.estimate)
     request = Request(per="overall", scale="total")
     table = tabulate(cells, request, study.options, n_splits=splits.n_labels)
     if table.is_empty:
@@ -112,25 +110,13 @@ def _labels_of_counted_cells(cells: TreatedCells, shape: tuple[int, ...]) -> Int
     """(N, T) each cell's label if it counts in a total, and otherwise _UNCOUNTED."""
     labels = np.full(shape, _UNCOUNTED, dtype=np.int32)
     grouping = Grouping(axis="overall", weighted=True)
-    for part in cells.map_reduce(partial(_label_block, grouping)):
-        labels[np.ix_(part.units, part.periods)] = part.labels.T
+    for part in cells.map_reduce(list):
+        block = part.block
+        is_counted = grouping.coefficients(block, part.periods, part.estimable) != 0
+        split = grouping.parts(block, part.periods)
+        part_labels = np.where(is_counted, 0 if split is None else split, _UNCOUNTED)
+        labels[np.ix_(block.unit, part.periods)] = part_labels.T
     return labels
-
-
-class _CellLabels(NamedTuple):
-    units: Ints  # (n,)
-    periods: Ints  # (P,)
-    labels: Ints  # (P, n)
-
-
-def _label_block(grouping: Grouping, block_cells: list[Cells]) -> list[_CellLabels]:
-    parts = []
-    for cells in block_cells:
-        is_counted = grouping.coefficients(cells.block, cells.periods, cells.estimable) != 0
-        split = grouping.parts(cells.block, cells.periods)
-        labels = np.where(is_counted, 0 if split is None else split, _UNCOUNTED)
-        parts.append(_CellLabels(units=cells.block.unit, periods=cells.periods, labels=labels))
-    return parts
 
 
 def _check_outcome_adds_up(study: Study) -> None:

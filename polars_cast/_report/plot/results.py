@@ -1,6 +1,5 @@
 """A group's overall effect, as a chart of its paths states it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,7 @@ class Result(NamedTuple):
 
 def overall_results(study: Study, splits: Splits, labels: list[int]) -> list[Result]:
     """For each of these groups, with any weights."""
-    estimate = study.estimate
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
+    cells = splits.cells(study.estimate)
     request = Request(per="overall", scale="weighted_mean")
     name = "Weighted mean effect" if study.columns.weights else "Mean effect"
     try:
