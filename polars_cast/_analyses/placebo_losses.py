@@ -35,10 +35,7 @@ def loss_problems(tabulator: Tabulator, placebo: Estimate) -> list[Problem]:
     treated = _joined(fitted_blocks)
     in_tested_cohort = np.isin(treated.n_pre, treated.n_pre[~lost])
 
-    names = []
-    lost_n_pre = np.unique(treated.n_pre[~in_tested_cohort])
-    if len(lost_n_pre):
-        names.append(whole_cohorts(fitted, lost_n_pre))
+    names = whole_cohorts(fitted, treated.n_pre[~in_tested_cohort])
     if (lost & in_tested_cohort).any():
         # Only now, since on disk the ids take a pass over the rows.
         by_unit = tabulator.groups(by=None, per="unit")
@@ -53,11 +50,13 @@ def loss_problems(tabulator: Tabulator, placebo: Estimate) -> list[Problem]:
     return [Problem(Code.UNTESTED_UNITS, message)]
 
 
-def whole_cohorts(fitted: Fitted, n_pre: Ints) -> str:
-    """For a message, the cohorts that have these counts of pre-periods."""
-    adoptions = fitted.periods[n_pre + fitted.options.anticipation]
+def whole_cohorts(fitted: Fitted, n_pre: Ints) -> list[str]:
+    """A phrase for the cohorts that have these counts of pre-periods, if there are any."""
+    if not len(n_pre):
+        return []
+    adoptions = fitted.periods[np.unique(n_pre) + fitted.options.anticipation]
     cohorts = Offenders.from_names("cohort", len(adoptions), map(show, adoptions))
-    return f"the whole of {cohorts}"
+    return [f"the whole of {cohorts}"]
 
 
 def _shares(lost: Bools, weight: Floats) -> str:

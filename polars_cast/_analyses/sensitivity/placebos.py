@@ -100,10 +100,7 @@ def loss_problems(study: Study, wanted: WeightedCells, kept: WeightedCells) -> l
     unit_is_kept = np.isin(wanted.unit, kept.unit)
     cohort_is_kept = np.isin(wanted.n_pre, wanted.n_pre[unit_is_kept])
 
-    names = []
-    lost_n_pre = np.unique(wanted.n_pre[~cohort_is_kept])
-    if len(lost_n_pre):
-        names.append(whole_cohorts(study, lost_n_pre))
+    names = whole_cohorts(study, wanted.n_pre[~cohort_is_kept])
     lost_units = np.unique(wanted.unit[cohort_is_kept & ~unit_is_kept])
     if len(lost_units):
         names.append(str(name_units(study.panel.units.ids, lost_units)))
