@@ -4,7 +4,6 @@
 checks are in docs/method.md, "Covariates".
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +29,7 @@ class Support(NamedTuple):
     size_trend: Floats  # 1 if it grows with the units' size, −1 if it shrinks, and else 0
 
 
-@dataclass(frozen=True)
-class Departures:
+class Departures(NamedTuple):
     """(p,) each. A departure d is a covariate's value, less its period's and its unit's effects.
 
     The factors stay in, since one stray value is itself a factor, and would vanish with them.
@@ -39,20 +37,10 @@ class Departures:
 
     squares: Floats  # Σ d² over untreated cells
     fourths: Floats  # Σ d⁴
-    largest: Floats  # max |d|
+    largest: list[Floats]  # max |d| in each block
     treated_squares: Floats  # Σ d² over treated cells
     n_treated_cells: int
     treated_moves: Bools  # whether any treated cell's value is not that of the period before
-
-    def __add__(self, other: "Departures") -> "Departures":
-        return Departures(
-            squares=self.squares + other.squares,
-            fourths=self.fourths + other.fourths,
-            largest=np.maximum(self.largest, other.largest),
-            treated_squares=self.treated_squares + other.treated_squares,
-            n_treated_cells=self.n_treated_cells + other.n_treated_cells,
-            treated_moves=self.treated_moves | other.treated_moves,
-        )
 
 
 class TrendVector(NamedTuple):
@@ -117,7 +105,7 @@ def support_sums(
     departures = Departures(
         squares=unit_squares.sum(axis=1),
         fourths=np.einsum("ptn,ptn->p", squares, squares),
-        largest=np.sqrt(squares.max(axis=(1, 2))),
+        largest=[np.sqrt(squares.max(axis=(1, 2)))],
         treated_squares=treated_squares,
         n_treated_cells=int(treated.sum()),
         treated_moves=np.asarray((moves & treated).any(axis=(1, 2))),
@@ -166,7 +154,7 @@ def judge_support(slope: Floats, sums: SupportSums) -> Support:
     treated_rms = np.sqrt(departures.treated_squares / max(departures.n_treated_cells, 1))
     return Support(
         few_cells=(n_effective_cells < _FEW_CELLS) & departures.treated_moves,
-        extrapolated=treated_rms > _FAR * departures.largest,
+        extrapolated=treated_rms > _FAR * np.max(departures.largest, axis=0),
         size_trend=_direction_of_trend(slope, sums.trend),
     )
 
