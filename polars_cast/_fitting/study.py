@@ -16,7 +16,12 @@ from .._panel.values.columns import Columns
 from .problems.calendar import calendar_problems, season_problems
 from .problems.covariates import covariate_problems
 from .problems.data import DataFindings, data_problems
-from .problems.estimate import estimate_problems, inference_problems
+from .problems.estimate import (
+    cluster_problems,
+    flag_problems,
+    null_effect_problems,
+    weight_problems,
+)
 from .problems.units import UnitFindings, unit_problems
 from .run import no_history_in_group, no_treated_unit, run_estimator
 
@@ -59,9 +64,11 @@ class Screened:
             *unit_problems(units, columns, options, estimate.n_pre_to_exceed),
             *calendar_problems(self.input_format, self.present, options),
             *season_problems(estimate, columns, options),
-            *estimate_problems(estimate, self.input_format, periods, options),
+            *null_effect_problems(estimate, self.input_format, periods, options),
+            *flag_problems(estimate, columns),
             *covariate_problems(estimate.adjustment, self.input_format, options),
-            *inference_problems(estimate, columns, periods, options),
+            *weight_problems(estimate, columns, options),
+            *cluster_problems(estimate, columns, periods),
         ]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._common.options import Options
-from .._core.blocks.arrays import Bools, Floats, Ints
+from .._core.blocks.arrays import Floats, Ints
 from .._core.blocks.block import BlockTransform, InMemory
 from .absent import completed, hidden_launches, least_counts, treated_units, with_zeros
 from .blocks import build_blocks, cluster_of_units
@@ -15,8 +15,7 @@ from .layout import Layout, lay_out
 from .rows import Rows
 from .treatment import find_adoption
 from .units import UnitTable
-from .value_checks import check_values, check_weights, treated_rows
-from .values.columns import Source
+from .value_checks import check_values
 
 
 @dataclass(frozen=True)
@@ -128,14 +127,6 @@ class Panel(Layout):
             if block.since_exit is not None:
                 matrix[block.unit] = block.since_exit.T
         return matrix[self.rows.units.codes, self.rows.period]
-
-    def treated_rows(self) -> Bools:
-        """The rows that would count in an effect, if it can be estimated."""
-        return treated_rows(self, self.units.n_pre)
-
-    def check_weights(self, source: Source, weights: Floats) -> None:
-        """Check weights that are given after the fit, one for each of `rows`."""
-        check_weights(self, self.units.n_pre, source, weights)
 
 
 def _count_pre_periods(adoption: Ints, n_periods: int, anticipation: int) -> Ints:

@@ -37,14 +37,10 @@ def check_weights(layout: Layout, n_pre: Ints, source: Source, weights: Floats) 
         "Give each treated row a weight. To give these rows a weight of 0, which leaves them out "
         f"of weighted effects, pass weights={zeroed}."
     )
-    _refuse(layout, source, is_null & treated_rows(layout, n_pre), "is null", cure)
-
-
-def treated_rows(layout: Layout, n_pre: Ints) -> Bools:
-    """The rows that would count in an effect, if it can be estimated."""
     rows = layout.rows
     row_n_pre = n_pre[rows.units.codes]
-    return (rows.period >= row_n_pre) & (row_n_pre > 0) & ~np.isnan(rows.outcome)
+    is_counted = (rows.period >= row_n_pre) & (row_n_pre > 0) & ~np.isnan(rows.outcome)
+    _refuse(layout, source, is_null & is_counted, "is null", cure)
 
 
 def _check_covariate(layout: Layout, n_pre: Ints, source: Source, values: Floats) -> None:

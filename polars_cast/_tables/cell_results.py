@@ -30,13 +30,6 @@ class CellValues(NamedTuple):
     ite: Floats
     ite_se: Floats
 
-    @staticmethod
-    def joined(parts: Sequence["CellValues"]) -> "CellValues":
-        if not parts:
-            nothing = np.zeros(0)
-            return CellValues(row=np.arange(0), counterfactual=nothing, ite=nothing, ite_se=nothing)
-        return CellValues._make(np.concatenate(field) for field in zip(*parts, strict=True))
-
 
 class GroupResult(NamedTuple):
     """One panel's results."""
@@ -78,7 +71,11 @@ def fit_groups(
 
 
 def all_cells(results: Sequence[GroupResult]) -> CellValues:
-    return CellValues.joined([part for result in results for part in result.cells])
+    parts = [part for result in results for part in result.cells]
+    if not parts:
+        nothing = np.zeros(0)
+        return CellValues(row=np.arange(0), counterfactual=nothing, ite=nothing, ite_se=nothing)
+    return CellValues._make(np.concatenate(field) for field in zip(*parts, strict=True))
 
 
 def all_periods(results: Sequence[GroupResult], slots: Ints) -> dict[str, Floats]:

@@ -10,6 +10,7 @@ from .._core.blocks.arrays import Floats
 from .._core.blocks.block import Block
 from .._fitting.study import Study
 from .._panel.panel import Panel
+from .._panel.value_checks import check_weights
 from .._panel.values.columns import Source, evaluate
 from .._panel.values.numbers import decimal_mark, format_samples, to_floats
 from .effect_table import tabulate
@@ -18,7 +19,7 @@ from .effect_table import tabulate
 def contrast_table(study: Study, frame: pl.DataFrame, weights: Column) -> pl.DataFrame:
     source = Source.parse("weights", weights, frame.schema)
     values = numbers_by_row(source, frame, study.panel)
-    study.panel.check_weights(source, values)
+    check_weights(study.panel, study.panel.units.n_pre, source, values)
     by_cell = study.panel.by_cell(values, str(source))
 
     def with_weights(block: Block) -> Block:

@@ -19,25 +19,11 @@ from ..run import one_cluster, unmatched_trait
 _FEW_CLUSTERS = 10  # a judgement: below it, the t critical value is over 15% above the normal one
 
 
-def estimate_problems(
-    estimate: Estimate, input_format: InputFormat, periods: pl.Series, options: Options
-) -> Iterator[Problem]:
-    yield from _null_effects(estimate, input_format, periods, options)
-    yield from _flags(estimate, input_format.columns)
-
-
-def inference_problems(
-    estimate: Estimate, columns: Columns, periods: pl.Series, options: Options
-) -> Iterator[Problem]:
-    yield from _heavy_units(estimate, columns, options)
-    yield from _clusters(estimate, columns, periods)
-
-
 def _name_periods(periods: pl.Series, chosen: Bools) -> Offenders:
     return Offenders.from_periods(periods.filter(chosen))
 
 
-def _null_effects(
+def null_effect_problems(
     estimate: Estimate, input_format: InputFormat, periods: pl.Series, options: Options
 ) -> Iterator[Problem]:
     columns = input_format.columns
@@ -76,7 +62,7 @@ def _null_effects(
         )
 
 
-def _flags(estimate: Estimate, columns: Columns) -> Iterator[Problem]:
+def flag_problems(estimate: Estimate, columns: Columns) -> Iterator[Problem]:
     flags = estimate.flags()
     if flags.better_rank is not None:
         better_rank, error_ratio = flags.better_rank
@@ -112,7 +98,7 @@ def _flags(estimate: Estimate, columns: Columns) -> Iterator[Problem]:
         )
 
 
-def _heavy_units(estimate: Estimate, columns: Columns, options: Options) -> Iterator[Problem]:
+def weight_problems(estimate: Estimate, columns: Columns, options: Options) -> Iterator[Problem]:
     if options.inference != "robust" or not estimate.contents.weighted:
         return
     heavy = concentrated_weight(estimate.predictor, estimate.blocks)
@@ -128,7 +114,7 @@ def _heavy_units(estimate: Estimate, columns: Columns, options: Options) -> Iter
         )
 
 
-def _clusters(estimate: Estimate, columns: Columns, periods: pl.Series) -> Iterator[Problem]:
+def cluster_problems(estimate: Estimate, columns: Columns, periods: pl.Series) -> Iterator[Problem]:
     clusters = estimate.variance.clusters
     if clusters is None:
         return
