@@ -60,7 +60,7 @@ class Screened:
         options = self.options
         periods = self.periods
         return [
-            *data_problems(self.findings, columns, periods, options),
+            *data_problems(self.findings, self.screening, columns, periods, options),
             *unit_problems(units, columns, options, estimate.n_pre_to_exceed),
             *calendar_problems(self.input_format, self.present, options),
             *season_problems(estimate, columns, options),

@@ -44,8 +44,11 @@ def design_table(
     schedule = schedule_for(history.n_periods, max(brief.lengths))
     model = ErrorCovariance.fit(history.outcome, history.phase, schedule.horizon)
     rules = make_rules(history, brief, model.level)
+    screened = history.screened
     # These come first, since they may name the cause of an error below.
-    batch.shared += data_problems(history.screened.findings, columns, panel.periods, options)
+    batch.shared += data_problems(
+        screened.findings, screened.screening, columns, panel.periods, options
+    )
     batch.shared += rule_problems(history, brief, rules)
 
     search = Search(model, brief.seed)

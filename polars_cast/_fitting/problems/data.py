@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -102,26 +103,23 @@ class SuspectRuns:
         return f"{source.role}={source.code}.replace({self.worst[0].value!r}, None)"
 
 
-@dataclass(frozen=True)
-class DataFindings:
+class DataFindings(NamedTuple):
     """What the screens found in a panel, or in a part of one; parts add up."""
 
     outcome: SuspectRuns
     unloaded: SuspectRuns
-    covariates: dict[int, SuspectRuns]
+    covariates: tuple[SuspectRuns, ...]  # for each of `Screening.wild_covariates`
     redundant: Offenders
     totals: Offenders
-    more_copies_likely: bool  # whether copies turned up in a mere sample of the controls
 
     @staticmethod
     def gather(
         screening: Screening, ids: pl.DataFrame, periods: pl.Series, blocks: Blocks
     ) -> "DataFindings":
         flagged = blocks.map_reduce(screening.flag)
-        covariates = {
-            wild.covariate or 0: SuspectRuns.from_cells(cells, ids, periods)
-            for wild, cells in zip(screening.wild_covariates, flagged.covariate_cells, strict=True)
-        }
+        covariates = tuple(
+            SuspectRuns.from_cells(cells, ids, periods) for cells in flagged.covariate_cells
+        )
         cells = flagged.cells
         return DataFindings(
             outcome=SuspectRuns.from_cells(cells.take(~cells.unloaded), ids, periods),
@@ -129,17 +127,6 @@ class DataFindings:
             covariates=covariates,
             redundant=name_units(ids, np.sort(flagged.redundant)),
             totals=name_units(ids, np.sort(flagged.totals)),
-            more_copies_likely=screening.sampled and len(screening.redundancy.keys) > 0,
-        )
-
-    def __add__(self, other: "DataFindings") -> "DataFindings":
-        return DataFindings(
-            outcome=self.outcome + other.outcome,
-            unloaded=self.unloaded + other.unloaded,
-            covariates={i: runs + other.covariates[i] for i, runs in self.covariates.items()},
-            redundant=self.redundant + other.redundant,
-            totals=self.totals + other.totals,
-            more_copies_likely=self.more_copies_likely,
         )
 
     def cleaning(self, screening: Screening, options: Options) -> BlockTransform | None:
@@ -152,7 +139,11 @@ class DataFindings:
 
 
 def data_problems(
-    findings: DataFindings, columns: Columns, periods: pl.Series, options: Options
+    findings: DataFindings,
+    screening: Screening,
+    columns: Columns,
+    periods: pl.Series,
+    options: Options,
 ) -> Iterator[Problem]:
     if findings.outcome.n_cells:
         message = _suspect_outcomes(findings.outcome, columns, periods, options)
@@ -167,8 +158,9 @@ def data_problems(
             "are complete.",
             findings.unloaded.units,
         )
-    for i, runs in findings.covariates.items():
+    for wild, runs in zip(screening.wild_covariates, findings.covariates, strict=True):
         if runs.n_cells:
+            i = wild.covariate or 0
             source = columns.covariates[i]
             yield Problem(
                 Code.SUSPECT_COVARIATE,
@@ -180,9 +172,8 @@ def data_problems(
                 topic=f"suspect covariate {i}",
             )
     if findings.redundant.count:
-        yield Problem(
-            Code.REDUNDANT_CONTROLS, _redundant(findings, columns, options), findings.redundant
-        )
+        message = _redundant(findings.redundant, screening, columns, options)
+        yield Problem(Code.REDUNDANT_CONTROLS, message, findings.redundant)
     if findings.totals.count:
         yield Problem(
             Code.TOTAL_AMONG_UNITS,
@@ -234,8 +225,7 @@ def _suspect_outcomes(
     return " ".join(sentences)
 
 
-def _redundant(findings: DataFindings, columns: Columns, options: Options) -> str:
-    units = findings.redundant
+def _redundant(units: Offenders, screening: Screening, columns: Columns, options: Options) -> str:
     fate = (
         "The fit leaves them out."
         if options.inference == "robust"
@@ -246,7 +236,7 @@ def _redundant(findings: DataFindings, columns: Columns, options: Options) -> st
         "multiple or a sum of other controls' outcomes. Such units make intervals too narrow. "
         f"{fate} Filter them out of the frame."
     )
-    if findings.more_copies_likely:
+    if screening.sampled and len(screening.redundancy.keys):  # copies turned up in a mere sample
         message += (
             f" Only {SAMPLE_SIZE} controls were compared, so the panel probably has more such "
             "units, which the fit still uses."

@@ -1,7 +1,7 @@
 """Problems with a panel's units: those that are filled in or left out, and their absent rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,6 @@ import polars as pl
 from ..._common.errors import Code, Offenders, Problem, counted
 from ..._common.options import Options
 from ..._core.blocks.arrays import Bools, Ints
-from ..._core.blocks.block import add_up
 from ..._panel.units import Status, UnitTable
 from ..._panel.values.columns import Columns
 from ..._panel.values.ids import name_units, name_units_from
@@ -26,16 +25,15 @@ _CODES = {
 }
 
 
-@dataclass(frozen=True)
-class UnitFindings:
+class UnitFindings(NamedTuple):
     """Findings about the units of a panel, or of a part of one; parts add up."""
 
-    units: dict[Status, Offenders]
+    units: tuple[Offenders, ...]  # for each status in `_CODES`
     filled_cells: int
     treated_gaps: int
     with_treated_gaps: Offenders
     hidden_launches: Offenders
-    least_count: float  # as in `UnitTable`
+    least_counts: list[float]  # of each part, as in `UnitTable`
 
     @staticmethod
     def gather(unit_table: UnitTable, status: Ints, periods: pl.Series) -> "UnitFindings":
@@ -45,57 +43,44 @@ class UnitFindings:
                 return name_units(unit_table.ids, units)
             return name_units_from(unit_table.ids, units, first_period[units], periods)
 
-        units: dict[Status, Offenders] = {}
-        for each in map(Status, np.bincount(status).nonzero()[0].tolist()):
-            if each not in (Status.USED, Status.REDUNDANT):
-                is_for_gaps = each in (Status.FILLED, Status.DROPPED, Status.TOO_SPARSE)
-                units[each] = name(status == each, unit_table.first_gap if is_for_gaps else None)
+        units = []
+        for each in _CODES:
+            is_for_gaps = each in (Status.FILLED, Status.DROPPED, Status.TOO_SPARSE)
+            units.append(name(status == each, unit_table.first_gap if is_for_gaps else None))
         used = status <= Status.FILLED
         treated_gaps = unit_table.treated_gaps * used
         return UnitFindings(
-            units=units,
+            units=tuple(units),
             filled_cells=int(unit_table.gaps[status == Status.FILLED].sum()),
             treated_gaps=int(treated_gaps.sum()),
             with_treated_gaps=name(treated_gaps > 0, unit_table.first_treated_gap),
             hidden_launches=name(unit_table.hidden_launch & used, unit_table.adoption - 1),
-            least_count=float(unit_table.least_count.min()),
-        )
-
-    def __add__(self, other: "UnitFindings") -> "UnitFindings":
-        units = {
-            status: add_up(part[status] for part in (self.units, other.units) if status in part)
-            for status in sorted(self.units | other.units)
-        }
-        return UnitFindings(
-            units=units,
-            filled_cells=self.filled_cells + other.filled_cells,
-            treated_gaps=self.treated_gaps + other.treated_gaps,
-            with_treated_gaps=self.with_treated_gaps + other.with_treated_gaps,
-            hidden_launches=self.hidden_launches + other.hidden_launches,
-            least_count=min(self.least_count, other.least_count),
+            least_counts=[float(unit_table.least_count.min())],
         )
 
 
 def unit_problems(
     findings: UnitFindings, columns: Columns, options: Options, n_pre_to_exceed: int
 ) -> Iterator[Problem]:
-    for status in findings.units:
-        message = _status_message(status, findings, columns, options, n_pre_to_exceed)
-        yield Problem(_CODES[status], message, findings.units[status])
+    for status, units in zip(_CODES, findings.units, strict=True):
+        if units.count:
+            message = _status_message(
+                status, units, findings.filled_cells, columns, options, n_pre_to_exceed
+            )
+            yield Problem(_CODES[status], message, units)
     yield from _absent_rows(findings, columns)
 
 
 def _status_message(
-    status: Status, findings: UnitFindings, columns: Columns, options: Options, limit: int
+    status: Status, units: Offenders, n_filled: int, columns: Columns, options: Options, limit: int
 ) -> str:
-    units = findings.units[status]
     limits = lookup(options.estimator).limits
     need_less = (
         "A lower `rank` may keep them." if limit > 1 else "To keep them, add earlier outcomes."
     )
     match status:
         case Status.FILLED:
-            cells = counted(findings.filled_cells, "untreated cell")
+            cells = counted(n_filled, "untreated cell")
             return (
                 f"{columns.outcome} is missing in {cells} of {units}. Those cells were filled from "
                 "the low-rank fit, and the standard errors allow for the filling. Pass "
@@ -147,7 +132,7 @@ def _absent_rows(findings: UnitFindings, columns: Columns) -> Iterator[Problem]:
             'outcome of 0, pass missing="zero".',
             findings.with_treated_gaps,
         )
-    if 1 <= findings.least_count <= _SMALL_COUNT:
+    if 1 <= min(findings.least_counts) <= _SMALL_COUNT:
         yield Problem(
             Code.ABSENT_ZEROS,
             f"{columns.outcome} looks like a count that is never 0, and some units lack rows for "
