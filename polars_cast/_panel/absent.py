@@ -96,11 +96,7 @@ def completed(
             continue
         if not np.isnan(implied[absent & needed[:, None]]).any():
             return np.where(absent, implied, matrix)
-    raise _unknown_on_absent_rows(name)
-
-
-def _unknown_on_absent_rows(name: str) -> PanelError:
-    return PanelError(
+    raise PanelError(
         f'missing="zero" counts the cells that have no row, but their value of {name} is unknown. '
         "That value cannot be worked out from the unit alone, the period alone, or the event time "
         "alone. Add those rows to the frame, with that value and an outcome of 0. To make the "

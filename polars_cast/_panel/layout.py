@@ -86,7 +86,15 @@ def _build_grid(columns: Columns, rows: Rows, periods: pl.Series) -> Ints:
         cells = cells_of(slice(None))
         overwritten = flat_grid[cells] != np.arange(n_rows)
         unit, period = np.divmod(np.unique(cells[overwritten]), n_periods)
-        raise _duplicate_rows(columns, name_cells("cell", rows, periods, unit, period))
+        where = name_cells("cell", rows, periods, unit, period)
+        raise PanelError(
+            f"There are duplicate rows for {where} of {columns.unit_label} and "
+            f"{columns.time.name!r}. Remove or aggregate the duplicates, so that each unit has one "
+            "row for each period. If another column tells the rows apart, add that column to "
+            "`unit` or `over`.",
+            Code.DUPLICATE_ROWS,
+            where,
+        )
     return flat_grid.reshape(n_units, n_periods)
 
 
@@ -104,13 +112,3 @@ def _check_shape(columns: Columns, n_units: int, n_periods: int, n_rows: int) ->
             f"{MOST_CELLS:,} cells in memory. Use `infer_partitioned`.",
             Code.TOO_LARGE_A_PANEL,
         )
-
-
-def _duplicate_rows(columns: Columns, cells: Offenders) -> PanelError:
-    return PanelError(
-        f"There are duplicate rows for {cells} of {columns.unit_label} and {columns.time.name!r}. "
-        "Remove or aggregate the duplicates, so that each unit has one row for each period. If "
-        "another column tells the rows apart, add that column to `unit` or `over`.",
-        Code.DUPLICATE_ROWS,
-        cells,
-    )

@@ -29,13 +29,7 @@ class _Part(NamedTuple):
     bucket: Bucket
     files: list[Location]  # its rows, with any clocks that the keys refer to
     n_rows: int
-
-
-class _Range(NamedTuple):
-    """Where a part's rows lie among those of all parts."""
-
-    offset: int
-    part: _Part
+    offset: int = 0  # where they begin among those of all parts, once that is known
 
 
 def split_on_disk(plan: Plan, runner: Runner, buckets: list[Bucket], keys: Keys) -> Splits:
@@ -49,8 +43,8 @@ def split_on_disk(plan: Plan, runner: Runner, buckets: list[Bucket], keys: Keys)
     table = Ids.from_sources(distinct, keys.splits).table
 
     offsets = accumulate((part.n_rows for part in parts), initial=0)
-    ranges = [_Range(offset, part) for offset, part in zip(offsets, parts, strict=False)]
-    labels = runner.map_reduce(partial(_label, plan, keys, values, table), ranges, "Splitting")
+    parts = [part._replace(offset=offset) for offset, part in zip(offsets, parts, strict=False)]
+    labels = runner.map_reduce(partial(_label, plan, keys, values, table), parts, "Splitting")
 
     def attach(blocks: Blocks) -> Blocks:
         stored = cast("OnDisk", blocks)
@@ -98,11 +92,11 @@ def _check_order(keys: Keys, part: _Part) -> None:
 
 
 def _label(
-    plan: Plan, keys: Keys, values: Location, table: pl.DataFrame, rows: _Range
+    plan: Plan, keys: Keys, values: Location, table: pl.DataFrame, part: _Part
 ) -> list[Location]:
     """Save the label (N, T) of each of a bucket's cells, which is its row of `table`."""
-    bucket = rows.part.bucket
-    own_values = scan_files([values]).slice(rows.offset, rows.part.n_rows).collect()
+    bucket = part.bucket
+    own_values = scan_files([values]).slice(part.offset, part.n_rows).collect()
     ids = Ids.from_sources(own_values, keys.splits).among(table)
     frame = bucket.read(stored_names(plan.input_format.columns))
     paths = []
