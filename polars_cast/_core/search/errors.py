@@ -124,11 +124,11 @@ class ErrorCovariance:
 def recent_levels(history: Floats, length: int) -> Floats:
     """(N,) each unit's mean outcome over the last few tests' length; 0 if it has none above 0."""
     recent = history[-_RECENT_LENGTHS * length :]
-    return _means(recent, ~np.isnan(recent), axis=0).clip(min=0)
+    return _means(recent, ~np.isnan(recent)).clip(min=0)
 
 
-def _means(values: Floats, observed: Bools, *, axis: int) -> Floats:
-    return ratio(np.sum(values, axis=axis, where=observed), observed.sum(axis=axis))
+def _means(values: Floats, observed: Bools) -> Floats:
+    return ratio(np.sum(values, axis=0, where=observed), observed.sum(axis=0))
 
 
 def _deviations(relative: Floats, phase: Ints) -> Floats:
@@ -137,7 +137,7 @@ def _deviations(relative: Floats, phase: Ints) -> Floats:
     seen = observed.any(axis=1)
     deviations = relative.copy()
     deviations[seen] -= np.nanmedian(relative[seen], axis=1, keepdims=True)
-    deviations -= _means(deviations, observed, axis=0)
+    deviations -= _means(deviations, observed)
     for each in np.unique(phase):
         in_phase = phase == each
         # Shrunk as if one more cycle had shown no pattern.
