@@ -22,7 +22,8 @@ from ..._tables.effect_table import tabulate
 from ..._tables.labels import with_split
 from .history import History
 
-# With these, the promised power comes true on the real panels of benchmarks/design.py.
+# These are judgements. In `benchmarks/constants.py`, half or double the dates or the designs moves
+# the promised lift by under 3%.
 _MOST_DATES = 8
 _MOST_DESIGNS = 3  # at each date: the runners-up add evidence, since they hold other units
 _MOST_STARTS = 4  # a design that is a little short of the best calibrates as well, and far sooner

@@ -12,8 +12,8 @@ from scipy import special
 from ..blocks.arrays import Floats, ratio
 from .critical import critical_value
 
-# How many backtests' errors the standard errors are worth. With it, the promised power comes true
-# on the real panels of benchmarks/decisions.py.
+# How many backtests' errors the standard errors are worth. It is a judgement: in
+# `benchmarks/constants.py`, half or double moves the lift that `design` promises by under 1%.
 _PRIOR_N_BACKTESTS = 4
 _RANGE = 2.0  # standard errors on each side, of the effect's logarithm
 _BISECTIONS = 50

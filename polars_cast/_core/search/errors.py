@@ -16,7 +16,9 @@ import numpy as np
 from ..blocks.arrays import Bools, Floats, Ints, ratio, slabs
 from ..blocks.svd import strong_components
 
-# These are judgements. `benchmarks/design.py` measures the choices that they make together.
+# These are judgements. `benchmarks/constants.py` halves and doubles the recent lengths, half-life,
+# exponent, shrinkage, floor and factors. The chosen units' error moves by −5% to +3%, which is
+# within chance.
 _RECENT_LENGTHS = 3  # tests' worth of periods that give a unit's level
 _LEAST_PAST = 4  # periods before the first window
 _LEAST_HALF_LIFE = 3  # of the baseline, in periods

@@ -18,9 +18,10 @@ from scipy.linalg import lapack
 from ...blocks.arrays import Floats, Ints
 from .evidence import Evidence, between_steps
 
-# φ, the share of a unit's seasonal pattern that lasts to the next cycle. It and the grids are
-# judgements, kept coarse because the likelihood is flat: `benchmarks/seasonal.py` measures them.
-CYCLE_PERSISTENCE = 0.95
+# These are judgements, and the grids are kept coarse. In `benchmarks/constants.py`, a φ of 0.9 or
+# 0.975, or half the window, moves the error by under 1%. One round has 3% more error than two, and
+# four change nothing. The grids are not measured.
+CYCLE_PERSISTENCE = 0.95  # φ, the share of a unit's seasonal pattern that lasts to the next cycle
 _WALKS = (0.0, 0.003, 0.03, 0.3, 3.0, 100.0)
 _TRANSIENTS = (0.0, 0.5, 4.0, 30.0)
 _PERSISTENCES = (0.5, 0.8, 0.95)

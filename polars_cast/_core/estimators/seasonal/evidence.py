@@ -17,7 +17,7 @@ from ...blocks.block import Block, Blocks
 _WINDOW = 512  # periods: three weeks of hours, and the most that is quick to square
 _LEAST_SEASONS = 3  # in the window, if the user gave a long one
 # Of the mean noise, added to each unit's, so that a unit which hardly moves counts little. It is a
-# judgement.
+# judgement: in `benchmarks/constants.py`, half or double moves the error by under 1%.
 _NOISE_FLOOR = 0.03
 
 

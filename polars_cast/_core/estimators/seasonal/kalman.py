@@ -19,8 +19,8 @@ from .covariance import CYCLE_PERSISTENCE, Covariance
 
 _STRIDE = 32  # it trades Python's overhead for arithmetic, and changes no result
 # The factors are found among running sums of the innovations, which keep this much of the last sum.
-# That favours the slow movements that a test of many periods suffers from. On the panels of
-# `benchmarks/seasonal.py`, anything from 0.5 to 0.85 has 3–4% less error than 0.
+# That favours the slow movements that a test of many periods suffers from. It is a judgement: in
+# `benchmarks/constants.py`, 0.3 and 0.825 each have about 1% more error, which is within chance.
 _SMOOTHING = 0.65
 _LAGS = np.subtract.outer(np.arange(_STRIDE), np.arange(_STRIDE))
 

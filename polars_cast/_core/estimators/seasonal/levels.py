@@ -16,7 +16,8 @@ import numpy as np
 from ...blocks.arrays import Floats, Ints, ratio
 from ...blocks.block import Block, Blocks
 
-# These are judgements. `benchmarks/seasonal.py` measures the forecasts that they give together.
+# These are judgements. In `benchmarks/constants.py`, half the window, or half or double the
+# half-lives, moves the error by 1% at most. Its panels are too short to try a longer window.
 _WINDOW = 120  # periods, at most
 _HALF_LIVES = 4  # in that window
 _SHORTEST_WINDOW = 3  # periods, since some units may be closed on any one day

@@ -16,10 +16,11 @@ from .sizes import Divider
 
 # The exposure already makes shared shocks proportional to the level, so the baseline gets no slope.
 _BASELINE_SLOPE_SHRINKAGE = 0.0
-# Places share many weak factors, such as regions. On the panels of `benchmarks/seasonal.py` this
-# has about 2% less error than the augmented estimator's 1.
+# Places share many weak factors, such as regions. It is a judgement: in `benchmarks/constants.py`,
+# 0.25 and the augmented estimator's 1 both move the error by under 1%.
 _STRENGTH_EXPONENT = 0.5
 # The ridge leaves this many degrees of freedom, so that a 95% critical value stays under 2.6.
+# In that benchmark, 2 and 10 both move the error by under 1%.
 _SPARE_DF = 5
 _N_TERMS = n_terms_to_exceed(_BASELINE_SLOPE_SHRINKAGE)
 

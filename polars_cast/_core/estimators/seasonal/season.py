@@ -15,7 +15,8 @@ from .evidence import Evidence, between_steps
 _SHORTEST = 3
 _LONGEST = 200  # past a week of hours
 # These are judgements. `benchmarks/seasonal.py cycles` measures how often they find what was
-# planted, and nothing where there is none.
+# planted, and nothing where there is none. In `benchmarks/constants.py`, half the score for a
+# suggested length changes nothing, and double has 1% more error, which is within chance.
 _BEYOND_HALF = 8  # periods by which a cycle may be longer than half the history
 _SCORE_IF_SUGGESTED = 3.0
 CLEAR_SCORE = 4.5  # for any other length, of which there are many to try

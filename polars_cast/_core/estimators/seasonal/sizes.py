@@ -24,11 +24,11 @@ from ...blocks.block import Block, Blocks
 from .levels import Levels, untreated_outcomes
 
 # Of the typical level, so that a tiny unit's noise is not magnified without bound. It is a
-# judgement: `benchmarks/seasonal.py` measures the forecasts that result.
+# judgement: in `benchmarks/constants.py`, half or double moves the error by 1% at most.
 _FLOOR = 0.1
 _LEAST_LEVEL = 1e-3  # of the typical one, so that every exposure is positive
 
-# Each pair is the ends of a ramp. `benchmarks/dirty_files.py` has designs on both sides of each.
+# Each pair is the ends of a ramp, and is a judgement.
 _BIAS_IN_ERRORS = 0.2, 0.8  # of the levels' own sum: below, noisy levels do no harm
 _NEGATIVE_CELLS = 0.01, 0.02  # their share: below, the outcome is an amount whatever else holds
 _NEGATIVE_VOLUME = 0.05, 0.15  # their share of Σ |outcome|: below, they may be refunds
