@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.errors import Code, PanelError
+from .._common.errors import PanelError
 from .._common.options import Per, Request
 from .._core.blocks.arrays import Floats, Ints, ratio, sum_by
 from .._core.blocks.block import Block
@@ -15,7 +15,7 @@ from .._core.estimate import Estimate
 from .._core.inference.cells import Cells
 from .._core.inference.contrasts import Contrasts, Grouping
 from .._fitting.study import Study
-from .._tables.effect_table import EffectTable, tabulate
+from .._tables.effect_table import EffectTable, no_effect, tabulate
 from .._tables.labels import Splits, rows_of_split
 from .composition import UntreatedPaths
 from .fitted import fitted_outcomes
@@ -41,14 +41,11 @@ class _HistorySums(NamedTuple):
 
 def group_sizes(study: Study, splits: Splits) -> dict[int, float]:
     """By label, the count of cells in each group that has an effect."""
-    cells = replace(study.estimate.cells, blocks=splits.attach(study.estimate.blocks))
+    cells = splits.cells(study.estimate)
     contrasts = Contrasts.from_cells(cells, replace(_OVERALL, n_splits=splits.n_labels))
     has_effect = contrasts.sums.weight > 0
     if not has_effect.any():
-        raise PanelError(
-            "No treated cell has an outcome and a weight, so there is no effect.",
-            Code.NO_CELL_TO_COUNT,
-        )
+        raise no_effect()
     labels = contrasts.split[has_effect].tolist()
     return dict(zip(labels, contrasts.sums.n_cells[has_effect].tolist(), strict=True))
 
@@ -61,7 +58,7 @@ def path_groups(study: Study, splits: Splits, labels: list[int]) -> list[PathGro
         cohorts_with_effects = predictor.cohort_n_pre[predictor.estimable.any(axis=1)]
         units = estimate.blocks.map_reduce(partial(_units_in_cohorts, cohorts_with_effects))
         return [PathGroup(label=0, units=np.array(units))]
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks)).kept()
+    cells = splits.cells(estimate).kept()
     return [
         PathGroup(label=label, units=np.array(cells.map_reduce(partial(_units_in_split, label))))
         for label in labels
@@ -93,8 +90,7 @@ def mean_paths(
     after an exit, but the running total is that of `effects`. All use any weights. Where
     the units differ along the axis, both paths are moved by `shift`, which leaves their gap alone.
     """
-    estimate = study.estimate
-    cells = replace(estimate.cells, blocks=splits.attach(estimate.blocks))
+    cells = splits.cells(study.estimate)
     with_exited = replace(cells, blocks=cells.blocks.transform(_as_if_still_on)).kept()
     tabulate_groups = partial(tabulate, options=study.options, n_splits=splits.n_labels)
     means = tabulate_groups(with_exited, Request(per=per, scale="weighted_mean"))

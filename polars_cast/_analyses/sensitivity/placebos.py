@@ -7,7 +7,7 @@ import numpy as np
 from ..._common.errors import Code, PanelError, Problem, counted
 from ..._common.options import Request
 from ..._core.blocks.arrays import Floats, Ints, ratio
-from ..._core.inference.intervals import Totals
+from ..._core.inference.totals import Totals
 from ..._core.sensitivity.event_study import EventStudy
 from ..._fitting.refit import Moved, options_for_checks, try_refit
 from ..._fitting.registry import lookup
@@ -100,10 +100,7 @@ def loss_problems(study: Study, wanted: WeightedCells, kept: WeightedCells) -> l
     unit_is_kept = np.isin(wanted.unit, kept.unit)
     cohort_is_kept = np.isin(wanted.n_pre, wanted.n_pre[unit_is_kept])
 
-    names = []
-    lost_n_pre = np.unique(wanted.n_pre[~cohort_is_kept])
-    if len(lost_n_pre):
-        names.append(whole_cohorts(study, lost_n_pre))
+    names = whole_cohorts(study, wanted.n_pre[~cohort_is_kept])
     lost_units = np.unique(wanted.unit[cohort_is_kept & ~unit_is_kept])
     if len(lost_units):
         names.append(str(name_units(study.panel.units.ids, lost_units)))

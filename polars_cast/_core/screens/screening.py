@@ -11,7 +11,7 @@ from .cells import CellScreen, Suspects, list_cells
 from .forward import ForwardScreen
 from .redundant import Redundancy
 from .sample import SAMPLE_SIZE, Sample
-from .totals import Totals
+from .total_units import TotalScreen
 from .wild import WildValues, as_outcome
 
 
@@ -40,7 +40,7 @@ class Screening:
     cells: CellScreen | ForwardScreen
     wild_covariates: tuple[WildValues, ...]
     redundancy: Redundancy
-    totals: Totals | None
+    totals: TotalScreen | None
     sampled: bool  # whether copies were looked for among only some of the controls
     stops_at_zero: bool  # as in `Sample`
 
@@ -61,7 +61,7 @@ class Screening:
             cells=cells,
             wild_covariates=tuple(wild for wild in wild_covariates if wild is not None),
             redundancy=redundancy,
-            totals=Totals.find(sample, redundancy.keys),
+            totals=TotalScreen.find(sample, redundancy.keys),
             sampled=sample.n_controls > SAMPLE_SIZE,
             stops_at_zero=sample.stops_at_zero,
         )

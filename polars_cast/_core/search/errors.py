@@ -16,7 +16,9 @@ import numpy as np
 from ..blocks.arrays import Bools, Floats, Ints, ratio, slabs
 from ..blocks.svd import strong_components
 
-# These are judgements. `benchmarks/design.py` measures the choices that they make together.
+# These are judgements. `benchmarks/constants.py` halves and doubles the recent lengths, half-life,
+# exponent, shrinkage, floor and factors. The chosen units' error moves by −5% to +3%, which is
+# within chance.
 _RECENT_LENGTHS = 3  # tests' worth of periods that give a unit's level
 _LEAST_PAST = 4  # periods before the first window
 _LEAST_HALF_LIFE = 3  # of the baseline, in periods
@@ -124,11 +126,11 @@ class ErrorCovariance:
 def recent_levels(history: Floats, length: int) -> Floats:
     """(N,) each unit's mean outcome over the last few tests' length; 0 if it has none above 0."""
     recent = history[-_RECENT_LENGTHS * length :]
-    return _means(recent, ~np.isnan(recent), axis=0).clip(min=0)
+    return _means(recent, ~np.isnan(recent)).clip(min=0)
 
 
-def _means(values: Floats, observed: Bools, *, axis: int) -> Floats:
-    return ratio(np.sum(values, axis=axis, where=observed), observed.sum(axis=axis))
+def _means(values: Floats, observed: Bools) -> Floats:
+    return ratio(np.sum(values, axis=0, where=observed), observed.sum(axis=0))
 
 
 def _deviations(relative: Floats, phase: Ints) -> Floats:
@@ -137,7 +139,7 @@ def _deviations(relative: Floats, phase: Ints) -> Floats:
     seen = observed.any(axis=1)
     deviations = relative.copy()
     deviations[seen] -= np.nanmedian(relative[seen], axis=1, keepdims=True)
-    deviations -= _means(deviations, observed, axis=0)
+    deviations -= _means(deviations, observed)
     for each in np.unique(phase):
         in_phase = phase == each
         # Shrunk as if one more cycle had shown no pattern.

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ...augmentation.memory import History
+from ...augmentation.memory import Recollection
 from ...blocks.arrays import Floats, Ints
 from .covariance import CYCLE_PERSISTENCE, Covariance
 
 _STRIDE = 32  # it trades Python's overhead for arithmetic, and changes no result
 # The factors are found among running sums of the innovations, which keep this much of the last sum.
-# That favours the slow movements that a test of many periods suffers from. On the panels of
-# `benchmarks/seasonal.py`, anything from 0.5 to 0.85 has 3–4% less error than 0.
+# That favours the slow movements that a test of many periods suffers from. It is a judgement: in
+# `benchmarks/constants.py`, 0.3 and 0.825 each have about 1% more error, which is within chance.
 _SMOOTHING = 0.65
 _LAGS = np.subtract.outer(np.arange(_STRIDE), np.arange(_STRIDE))
 
@@ -70,7 +70,7 @@ class KalmanMemory:
     def innovation_norms(self, n_periods: int) -> Floats:
         return np.ones(n_periods)
 
-    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> History:
+    def recall(self, outcome: Floats, cohort_n_pre: Ints) -> Recollection:
         state = np.zeros((_FIRST_PHASE + self.model.season, outcome.shape[1]))
         state[_LEVEL] = outcome[0]
         at_adoption = np.repeat(state[None], len(cohort_n_pre), axis=0)  # (A, S, n)
@@ -89,7 +89,7 @@ class KalmanMemory:
             state += gain @ errors
             if periods.stop in cohort_after:
                 at_adoption[cohort_after[periods.stop]] = state
-        return History(
+        return Recollection(
             innovations=innovations,
             level=at_adoption[:, _LEVEL],
             departure=partial(self._cohort_departure, at_adoption, cohort_n_pre),
