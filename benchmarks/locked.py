@@ -316,7 +316,7 @@ def constants(draws):
             *("_SHRINKAGE", "_SMOOTHING", "_RECENCY", "_PRIOR_PERIODS", "_MOST_FACTORS"),
             *("_BY_LEVEL", "_ALIKE", "_BY_VARIANCE"),
         ],
-        f"{package}.over_time": ["_GAP_SHARE"],
+        f"{package}.over_time": ["_GAP_SHARE", "_EXCESS", "_BY_CHANCE"],
         f"{package}.variance": ["_PRIOR_CONTROLS"],
     }
     sweep(swept, tuned, draws or 20, SOURCES)

@@ -1,4 +1,6 @@
-"""The locked estimator as docs/method.md writes it, with whole matrices. One cohort, and no gaps."""
+"""The locked estimator as docs/method.md writes it, with whole matrices. For one cohort of
+sales, with no gaps.
+"""
 
 import numpy as np
 
@@ -61,10 +63,16 @@ class LockedReference:
             own = net(history, shocks, self.step_variance)
             self.step_variance = shrunk(np.mean(own**2, axis=1), a - 1, self.level)
         evidence = spectrum(own.T @ (own / self.step_variance[:, None]))
-        self._fit(evidence / evidence.mean())
+        first = self._fit(evidence / evidence.mean())
         gap = self.contrasts.sum(axis=0) @ history
         of_gap = spectrum(np.outer(gap, gap))
-        self._fit((evidence / evidence.mean() + of_gap / of_gap.mean()) / 2)
+        second = self._fit((evidence / evidence.mean() + of_gap / of_gap.mean()) / 2)
+
+        fitted = np.stack([first, second]) @ self.spectra
+        loss = np.mean(np.log(fitted), axis=1) + np.log(np.mean(of_gap / fitted, axis=1))
+        gain = (loss[0] - loss[1]) * (a - 1) / 2
+        excess = 3 * (1 - 1 / max(gain, 1)) * (second - first).clip(min=0)
+        excess = self.to_errors @ np.tensordot(excess, self.kernels, 1) @ self.to_errors.T
 
         self.ite = self.contrasts @ self.errors
         self.across_treated = self.contrasts @ self.across_units @ self.contrasts.T
@@ -73,6 +81,7 @@ class LockedReference:
         n = len(left_out)
         self.df = 8 + n - 1
         self.across_periods = (8 * self.expected + (n - 1) / n * left_out.T @ left_out) / self.df
+        self.across_periods += excess
 
     def standard_error(self, coefficients):
         """Of Σ coefficients · ite, over the treated units and periods."""
@@ -82,7 +91,7 @@ class LockedReference:
 
     def _fit(self, evidence):
         past, future = slice(self.a - 1), slice(self.a - 1, None)
-        spectra = np.array([spectrum(kernel[past, past]) for kernel in self.kernels])
+        self.spectra = spectra = np.array([spectrum(kernel[past, past]) for kernel in self.kernels])
         weights = np.full(len(spectra), 1 / len(spectra))
         for _ in range(60):
             fitted = weights @ spectra
@@ -91,10 +100,12 @@ class LockedReference:
         k += 1e-6 * np.eye(len(k))
 
         ahead = np.linalg.solve(k[past, past], k[past, future])
-        self.errors = np.cumsum(self.steps[:, future] - self.steps[:, past] @ ahead, axis=1)
-        self.expected = (k[future, future] - k[future, past] @ ahead).cumsum(0).cumsum(1)
+        self.to_errors = np.hstack([-ahead.T, np.eye(ahead.shape[1])]).cumsum(axis=0)
+        self.errors = self.steps @ self.to_errors.T
+        self.expected = self.to_errors @ k @ self.to_errors.T
         innovations = np.linalg.solve(np.linalg.cholesky(k[past, past]), self.steps[:, past].T).T
         self._across_units(net(innovations, self.level[:, None], self.step_variance))
+        return weights / weights.sum()
 
     def _across_units(self, innovations):
         age = np.arange(self.a - 1, 0, -1.0)

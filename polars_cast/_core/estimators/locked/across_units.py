@@ -4,7 +4,7 @@ The scores Z hold the shocks that all units share, any traits, and the factors o
 d is each unit's own variance. Z Zᵀ is never formed. See docs/method.md, "The locked estimator".
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,40 @@ _ROUNDING = 1e-12
 _LEAST_VARIANCE = 1e-200  # for a panel of zeros
 
 
+class Sparsity(NamedTuple):
+    """How far the levels are as noisy as those of sparse counts.
+
+    A regression on such levels would draw every unit towards the controls' mean, and so find an
+    effect in treated units that are simply larger. So by degrees, one shock alone remains, and both
+    it and a unit's variance are in proportion to its level. That is a ratio estimator.
+    """
+
+    degree: float = 0.0  # up to 1
+    pseudo_count: float = 0.0  # added to each level: about one event in the window
+
+    @staticmethod
+    def fit(outcome: Floats, observed: Bools) -> "Sparsity":
+        """From filled outcomes (W, n)."""
+        weights = recency(len(outcome))
+        level = weights @ outcome
+        if (outcome[observed] < 0).any() or not level.sum() > 0:
+            return Sparsity()
+        # The mean of the units' own squared steps, where what they share is taken out.
+        steps = np.diff(outcome, axis=0)
+        steps -= np.outer(steps.sum(axis=1), level / level.sum())
+        squared_errors = np.vdot(steps, steps) / len(steps) / 2 * (weights @ weights)
+        return Sparsity(
+            degree=ramp(squared_errors / (level @ level), *_NOISY_LEVELS),
+            pseudo_count=squared_errors / level.sum(),
+        )
+
+    def steadied(self, level: Floats) -> Floats:
+        return level.clip(min=0) + self.pseudo_count
+
+    def blend(self, usual: Floats, if_sparse: Floats) -> Floats:
+        return usual + self.degree * (if_sparse - usual)
+
+
 class Histories(NamedTuple):
     """Some n units in an epoch's window."""
 
@@ -46,11 +80,14 @@ class Histories(NamedTuple):
     level: Floats  # (n,) the recent mean outcome
     traits: Floats  # (f, n)
     logged: bool
+    sparsity: Sparsity
 
     @property
     def exposure(self) -> Floats:
         """(n,) to a shock that all units share."""
-        return np.ones(len(self.level)) if self.logged else self.level
+        if self.logged:
+            return np.ones(len(self.level))
+        return self.sparsity.blend(self.level, self.sparsity.steadied(self.level))
 
 
 class SizeRule(NamedTuple):
@@ -59,13 +96,16 @@ class SizeRule(NamedTuple):
     floor: float
     elasticity: float
     scale: float
+    per_count: float  # for sparse counts: the mean variance over the mean steadied level
 
     @staticmethod
-    def fit(variances: Floats, level: Floats) -> "SizeRule":
+    def fit(variances: Floats, units: Histories) -> "SizeRule":
+        level = units.level
+        per_count = float(ratio(variances.sum(), units.sparsity.steadied(level).sum()))
         least = _ROUNDING**2 * np.mean(level**2) + _LEAST_VARIANCE
         moving = variances > _ROUNDING * variances.mean() + least
         if not moving.any():
-            return SizeRule(floor=1.0, elasticity=0.0, scale=least)
+            return SizeRule(floor=1.0, elasticity=0.0, scale=least, per_count=least)
         variances = variances[moving]
         magnitude = np.abs(level[moving])
         floor = _SIZE_FLOOR * magnitude.mean() or 1.0
@@ -76,14 +116,15 @@ class SizeRule(NamedTuple):
             centred = size - size.mean()
             elasticity = float(np.clip(centred @ logs / (centred @ centred + _ROUNDING), 0, 2))
         scale = float(np.median(variances / np.exp(elasticity * size)))
-        return SizeRule(floor=floor, elasticity=elasticity, scale=scale)
+        return SizeRule(floor=floor, elasticity=elasticity, scale=scale, per_count=per_count)
 
     def expected(self, level: Floats) -> Floats:
         return np.asarray(self.scale * (1 + np.abs(level) / self.floor) ** self.elasticity)
 
-    def shrunk(self, variances: Floats, n_periods: Floats, level: Floats) -> Floats:
-        prior = _PRIOR_PERIODS * self.expected(level)
-        return (n_periods * variances + prior) / (n_periods + _PRIOR_PERIODS)
+    def shrunk(self, variances: Floats, n_periods: Floats, units: Histories) -> Floats:
+        prior = _PRIOR_PERIODS * self.expected(units.level)
+        usual = (n_periods * variances + prior) / (n_periods + _PRIOR_PERIODS)
+        return units.sparsity.blend(usual, self.per_count * units.sparsity.steadied(units.level))
 
 
 class OwnSteps(NamedTuple):
@@ -102,43 +143,13 @@ def own_steps(units: Histories) -> OwnSteps:
 
     def variances(own: Floats) -> Floats:
         squares = ratio(np.vecdot(own.T, own.T), n_seen)
-        return SizeRule.fit(squares, units.level).shrunk(squares, n_seen, units.level)
+        return SizeRule.fit(squares, units).shrunk(squares, n_seen, units)
 
     variance = variances(steps * seen)
     for _ in range(2):
         own = (steps - _shock_sizes(steps, shocks, variance) @ shocks) * seen
         variance = variances(own)
     return OwnSteps(standardised=own / np.sqrt(variance), variance=variance)
-
-
-class Sparsity(NamedTuple):
-    """How far the levels are as noisy as those of sparse counts.
-
-    A regression on such levels would draw every unit towards the controls' mean, and so find an
-    effect in treated units that are simply larger. So by degrees, one shock alone remains, and both
-    it and a unit's variance are in proportion to its level. That is a ratio estimator.
-    """
-
-    degree: float  # from 0 to 1
-    pseudo_count: float  # added to each level: about one event in the window
-
-    @staticmethod
-    def fit(units: Histories, step_variance: Floats) -> "Sparsity":
-        is_amount = (units.outcome[units.observed] >= 0).all() and not units.logged
-        if not is_amount or not units.level.sum() > 0:
-            return Sparsity(degree=0.0, pseudo_count=0.0)
-        weights = recency(len(units.outcome))
-        squared_errors = step_variance.sum() / 2 * (weights @ weights)
-        return Sparsity(
-            degree=ramp(squared_errors / (units.level @ units.level), *_NOISY_LEVELS),
-            pseudo_count=squared_errors / units.level.sum(),
-        )
-
-    def steadied(self, level: Floats) -> Floats:
-        return level.clip(min=0) + self.pseudo_count
-
-    def blend(self, usual: Floats, if_sparse: Floats) -> Floats:
-        return usual + self.degree * (if_sparse - usual)
 
 
 class Loadings(NamedTuple):
@@ -156,50 +167,43 @@ class UnitCovariance:
     basis: Floats  # (factors, 2 (W − 1))
     singular: Floats  # (factors,)
     shock_scales: Floats  # (3 + f,)
-    sparsity: Sparsity
-    variance_per_level: float = 0.0  # the mean own variance, over the mean steadied level
 
     @staticmethod
     def fit(innovations: Floats, units: Histories, step_variance: Floats) -> "UnitCovariance":
         common = _shock_sizes(innovations, units.exposure[None], step_variance)[:, 0]
         features = _Features.from_innovations(innovations, common, units)
-        size_rule = SizeRule.fit(features.mean_square, units.level)
-        variance = size_rule.shrunk(features.mean_square, features.n_periods, units.level)
+        size_rule = SizeRule.fit(features.mean_square, units)
+        variance = size_rule.shrunk(features.mean_square, features.n_periods, units)
         singular, basis = _factors(features.values / np.sqrt(variance))
 
-        sparsity = Sparsity.fit(units, step_variance)
-        shocks = _shocks(units, variance, size_rule, sparsity)
-        fading = (1 - sparsity.degree) ** 4  # fast, since many controls outweigh any small prior
+        shocks = _shocks(units, variance, size_rule)
+        fading = (
+            1 - units.sparsity.degree
+        ) ** 4  # fast, since many controls outweigh any small prior
         priors = [_BY_LEVEL, fading * _ALIKE, fading * _BY_VARIANCE]
         priors += [_BY_TRAIT] * len(units.traits)
         mean_squares = np.mean((shocks / np.sqrt(variance)) ** 2, axis=1)
-        covariance = UnitCovariance(
+        return UnitCovariance(
             common=common,
             size_rule=size_rule,
-            basis=basis,
+            basis=basis * (1 - units.sparsity.degree),
             singular=singular,
             shock_scales=np.sqrt(ratio(np.array(priors), mean_squares)),
-            sparsity=sparsity,
         )
-        if not sparsity.degree:
-            return covariance
-        own_variance = _own_variance(features, basis @ features.values, variance)
-        per_level = own_variance.sum() / sparsity.steadied(units.level).sum()
-        return replace(covariance, variance_per_level=per_level)
 
     def loadings(self, innovations: Floats, units: Histories) -> Loadings:
         features = _Features.from_innovations(innovations, self.common, units)
-        variance = self.size_rule.shrunk(features.mean_square, features.n_periods, units.level)
+        variance = self.size_rule.shrunk(features.mean_square, features.n_periods, units)
         factors = self.basis @ features.values
-        own_variance = self.sparsity.blend(
-            _own_variance(features, factors, variance),
-            self.variance_per_level * self.sparsity.steadied(units.level),
-        )
-        shocks = _shocks(units, variance, self.size_rule, self.sparsity)
+        # Where a unit has gaps, its variance stands in for the squares that it lacks.
+        squares = features.share * features.mean_square + (1 - features.share) * variance
+        unexplained = np.maximum(squares - np.vecdot(factors.T, factors.T), 0)
+        own_variance = _SHRINKAGE * variance + (1 - _SHRINKAGE) * unexplained
+        shocks = _shocks(units, variance, self.size_rule)
         shocks *= self.shock_scales[:, None]
         return Loadings(
             scores=np.vstack([shocks, np.sqrt(1 - _SHRINKAGE) * factors]),
-            own_variance=own_variance,
+            own_variance=units.sparsity.blend(own_variance, variance),
             variance=variance,
         )
 
@@ -241,13 +245,6 @@ class _Features(NamedTuple):
         )
 
 
-def _own_variance(features: _Features, factors: Floats, variance: Floats) -> Floats:
-    """(n,) Where a unit has gaps, its variance stands in for the squares that it lacks."""
-    squares = features.share * features.mean_square + (1 - features.share) * variance
-    unexplained = np.maximum(squares - np.vecdot(factors.T, factors.T), 0)
-    return np.asarray(_SHRINKAGE * variance + (1 - _SHRINKAGE) * unexplained)
-
-
 def _add_fading_past(values: Floats) -> None:
     """values[s] += smoothing · values[s − 1] for each s in turn, by doubling the reach."""
     reach = 1
@@ -262,12 +259,11 @@ def _shock_sizes(values: Floats, shocks: Floats, variance: Floats) -> Floats:
     return np.asarray(values @ (np.linalg.pinv(shocks / deviation) / deviation[:, None]))
 
 
-def _shocks(units: Histories, variance: Floats, size_rule: SizeRule, sparsity: Sparsity) -> Floats:
+def _shocks(units: Histories, variance: Floats, size_rule: SizeRule) -> Floats:
     """(3 + f, n) how much each unit gets of each shock that all share."""
     by_trait = units.traits * np.sqrt(size_rule.expected(units.level))
     by_variance = variance / size_rule.scale
-    by_level = sparsity.blend(units.exposure, sparsity.steadied(units.level))
-    return np.vstack([by_level, np.ones(len(variance)), by_variance, by_trait])
+    return np.vstack([units.exposure, np.ones(len(variance)), by_variance, by_trait])
 
 
 def _factors(standardised: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from ...blocks.block import USUAL_CYCLES, Block, Spacing
 from ...estimate import UnfittableError
 from ..seasonal.evidence import Evidence
 from ..seasonal.season import find_cycle
-from .across_units import Histories, Loadings, UnitCovariance, own_steps
+from .across_units import Histories, Loadings, Sparsity, UnitCovariance, own_steps
 from .fill import Filler, recency
 from .over_time import Candidates, Steps
 from .pool import ControlRule, Pool
@@ -56,10 +56,12 @@ class Epoch:
     start: int  # of the window, which ends at the first launch
     seasons: tuple[int, ...]
     logged: bool
+    sparsity: Sparsity
     rule: ControlRule
     filler: Filler
     steps: Steps  # up to the last launch
     mixture: Floats  # (P, S) from the first launch to the horizon, as `Steps.mixture` gives it
+    excess: Floats  # (P, P) what the treated units' gap adds to the covariance of those innovations
     across_units: UnitCovariance
     pool_keys: Ints  # (m,)
     pool_scores: Floats  # (r, m) standardised
@@ -95,30 +97,35 @@ class Epoch:
         candidates = Candidates.for_window(positions[start:end], seasons)
         evidence = candidates.periodogram(own.standardised)
 
-        def fit(gap: Floats | None, until: int) -> tuple[Steps, UnitCovariance, Loadings]:
-            steps = Steps.at(positions[start:until], seasons, candidates.likeliest(evidence, gap))
+        def fit(weights: Floats, until: int) -> tuple[Steps, UnitCovariance, Loadings]:
+            steps = Steps.at(positions[start:until], seasons, weights)
             innovations = steps.innovations(units.outcome)
             across_units = UnitCovariance.fit(innovations, units, own.variance)
             return steps, across_units, across_units.loadings(innovations, units)
 
         # A first model shows the gap between the treated and their controls. It may have a cycle
         # that single units hide, such as a region's own summer.
-        gap = None
+        weights = first_weights = candidates.likeliest(evidence, gap=None)
+        excess = np.zeros(len(weights))
         if pool.is_member.any() and not pool.is_member.all():
-            *_, loadings = fit(gap=None, until=end)
+            *_, loadings = fit(first_weights, until=end)
             gap_path = units.outcome @ _contrast(loadings, pool.is_member)
             gap = candidates.periodogram(np.diff(gap_path)[:, None])
-        steps, across_units, loadings = fit(gap, until=horizon)
+            weights = candidates.likeliest(evidence, gap)
+            excess = candidates.excess(gap, with_gap=weights, without=first_weights)
+        steps, across_units, loadings = fit(weights, until=horizon)
         n_steps = last - start - 1
         return Epoch(
             launches=launches,
             start=start,
             seasons=seasons,
             logged=logged,
+            sparsity=units.sparsity,
             rule=pool.rule,
             filler=filler,
             steps=Steps(root=steps.root[:n_steps, :n_steps].copy(order="F")),
             mixture=steps.mixture(end - start),
+            excess=steps.covariance_under(positions[start:horizon], seasons, excess, end - start),
             across_units=across_units,
             pool_keys=pool.keys,
             pool_scores=loadings.scores / np.sqrt(loadings.own_variance),
@@ -136,7 +143,13 @@ class Epoch:
         n_window = self.end - self.start
         filled = self.filler(outcome)
         observed = ~np.isnan(outcome[:n_window])
-        units = _histories(filled[:n_window], observed, block.unpenalized, logged=self.logged)
+        units = _histories(
+            filled[:n_window],
+            observed,
+            block.unpenalized,
+            logged=self.logged,
+            sparsity=self.sparsity,
+        )
         innovations = self.steps.innovations(filled)
         return Described(
             loadings=self.across_units.loadings(innovations[: n_window - 1], units),
@@ -153,14 +166,32 @@ class Epoch:
         baselines += described.first_outcome[units]
         return baselines
 
-    def error_root(self, launch: int) -> Floats:
-        """(P, P) lower triangular: the errors of those forecasts, by the innovations to come."""
-        return self.mixture[launch - self.end :, launch - self.start - 1 :]
+    def error_covariances(self, launch: int) -> tuple[Floats, Floats]:
+        """(P, P) of those forecasts' errors: under the model, and what the gap adds."""
+        since = launch - self.end
+        root = self.mixture[since:, launch - self.start - 1 :]
+        return root @ root.T, root @ self.excess[since:, since:] @ root.T
 
 
-def _histories(outcome: Floats, observed: Bools, traits: Floats, *, logged: bool) -> Histories:
-    level = recency(len(outcome)) @ outcome
-    return Histories(outcome=outcome, observed=observed, level=level, traits=traits, logged=logged)
+def _histories(
+    outcome: Floats,
+    observed: Bools,
+    traits: Floats,
+    *,
+    logged: bool,
+    sparsity: Sparsity | None = None,
+) -> Histories:
+    """Without `sparsity`, it is measured from these units."""
+    if sparsity is None:
+        sparsity = Sparsity() if logged else Sparsity.fit(outcome, observed)
+    return Histories(
+        outcome=outcome,
+        observed=observed,
+        level=recency(len(outcome)) @ outcome,
+        traits=traits,
+        logged=logged,
+        sparsity=sparsity,
+    )
 
 
 def _contrast(loadings: Loadings, is_member: Bools) -> Floats:

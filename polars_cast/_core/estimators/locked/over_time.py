@@ -23,7 +23,10 @@ _LEAST_WIDTH = 0.7  # positions; a narrower smooth cycle is a sharp one
 _YEAR_OF_DAYS = {364: 365.25}  # weekdays repeat after 52 weeks, but the weather after a year
 
 _N_UPDATES = 60
-_GAP_SHARE = 0.5  # of the evidence, that the treated units' gap gives: benchmarks/locked.py
+# `benchmarks/locked.py constants` halves and doubles these three.
+_GAP_SHARE = 0.5  # of the evidence, that the treated units' gap gives
+_EXCESS = 3.0  # times what the gap adds to a weight; its share alone would call for 2
+_BY_CHANCE = 1.0  # the log likelihood that a gap like any unit's gains
 _RIDGE = 1e-6  # of a step's variance, which keeps the Cholesky factor well conditioned
 _LEAST_SPECTRUM = 1e-12
 
@@ -75,6 +78,19 @@ class Candidates:
             weights *= (self.expected @ (evidence * precision**2)) / (self.expected @ precision)
         return np.asarray(weights / weights.sum())
 
+    def excess(self, gap: Floats, with_gap: Floats, without: Floats) -> Floats:
+        """(parts,) what the gap has beyond single units, from the weights with and without it.
+
+        One series is little evidence, so this is shrunk by how much likelier it makes the gap.
+        """
+        spectra = np.stack([without, with_gap]) @ self.expected
+        losses = np.log(spectra).mean(axis=1) + np.log((gap / spectra).mean(axis=1))
+        log_likelihood_ratio = (losses[0] - losses[1]) * self.is_single.sum() / 2
+        if log_likelihood_ratio <= _BY_CHANCE:
+            return np.zeros(len(without))
+        beyond_chance = 1 - _BY_CHANCE / log_likelihood_ratio
+        return np.asarray(_EXCESS * beyond_chance * np.maximum(with_gap - without, 0))
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -85,12 +101,7 @@ class Steps:
     @staticmethod
     def at(positions: Ints, seasons: tuple[int, ...], weights: Floats) -> "Steps":
         """Between these S + 1 positions."""
-        variogram = weights @ _variograms(int(np.ptp(positions)) + 2, seasons)
-        if (np.diff(positions) == 1).all():
-            covariance = toeplitz(_step_covariances(variogram[None])[0, : len(positions) - 1])
-        else:
-            apart = variogram[np.abs(positions[:, None] - positions)]
-            covariance = -np.diff(np.diff(apart, axis=0), axis=1)
+        covariance = _covariance(positions, seasons, weights)
         covariance[np.diag_indices_from(covariance)] += _RIDGE
         # It is symmetric, and LAPACK reads its transpose in place.
         return Steps(root=cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False))
@@ -101,11 +112,28 @@ class Steps:
         root = self.root[: len(steps), : len(steps)]
         return np.asarray(solve_triangular(root, steps, lower=True, check_finite=False))
 
+    def covariance_under(
+        self, positions: Ints, seasons: tuple[int, ...], weights: Floats, first: int
+    ) -> Floats:
+        """(P, P) of the innovations from outcome `first` on, if the parts had these weights."""
+        wanted = np.eye(len(self.root), len(self.root) + 1 - first, k=1 - first)
+        by_step = solve_triangular(self.root, wanted, lower=True, trans="T", check_finite=False)
+        return np.asarray(by_step.T @ _covariance(positions, seasons, weights) @ by_step)
+
     def mixture(self, first: int) -> Floats:
         """(S + 1 − first, S) each outcome from `first` on, less the earliest, by innovation."""
         rows = self.root[first - 1 :].copy()
         rows[0] = self.root[:first].sum(axis=0)
         return np.cumsum(rows, axis=0, out=rows)
+
+
+def _covariance(positions: Ints, seasons: tuple[int, ...], weights: Floats) -> Floats:
+    """(S, S) of the steps between S + 1 positions."""
+    variogram = weights @ _variograms(int(np.ptp(positions)) + 2, seasons)
+    if (np.diff(positions) == 1).all():
+        return np.asarray(toeplitz(_step_covariances(variogram[None])[0, : len(positions) - 1]))
+    apart = variogram[np.abs(positions[:, None] - positions)]
+    return np.asarray(-np.diff(np.diff(apart, axis=0), axis=1))
 
 
 def _variograms(n_lags: int, seasons: tuple[int, ...]) -> Floats:

@@ -49,7 +49,7 @@ class LockedVariance:
         roots = np.zeros((n_treated.sum(), n_treated[0]))
         for j, (launch, e) in enumerate(zip(launches, model.epoch_of, strict=False)):
             n_controls = predictor.n_usable[e, launch : predictor.horizon]
-            root = _blend(model.epochs[e].error_root(launch), products[j], n_controls)
+            root = _blend(*model.epochs[e].error_covariances(launch), products[j], n_controls)
             roots[first_row[j] : first_row[j] + len(root), launch - launches[0] :] = root
         shared = SharedErrors(
             stretches=predictor.stretches,
@@ -186,14 +186,15 @@ def _error_products(predictor: LockedRegression, block: Block) -> tuple[Floats, 
     return tuple(products)
 
 
-def _blend(model_root: Floats, products: Floats, n_controls: Ints) -> Floats:
+def _blend(expected: Floats, excess: Floats, products: Floats, n_controls: Ints) -> Floats:
     """(P, P) the Cholesky factor of the blended covariance. One control only sets the level."""
     n_spare = np.maximum(n_controls - 1, 0)
     share = np.sqrt(ratio(n_spare, n_controls))
-    covariance = _PRIOR_CONTROLS * model_root @ model_root.T + products * np.outer(share, share)
+    covariance = _PRIOR_CONTROLS * expected + products * np.outer(share, share)
+    deviation = np.sqrt(_PRIOR_CONTROLS + n_spare)
+    covariance = covariance / np.outer(deviation, deviation) + excess
     covariance[np.diag_indices_from(covariance)] *= 1 + _RIDGE
-    root = cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
-    return np.asarray(root / np.sqrt(_PRIOR_CONTROLS + n_spare)[:, None])
+    return np.asarray(cholesky(covariance, lower=True, overwrite_a=True, check_finite=False))
 
 
 def _alignment(epochs: tuple[Epoch, ...], width: int) -> Floats:
