@@ -128,8 +128,8 @@ def compared(cases, usual):
     }
 
 
-def sweep(draw, constants, draws):
-    panels = list(market_panels())
+def sweep(draw, constants, draws, panels=None):
+    panels = list(panels or market_panels())
     usual = measure(None, draw, panels, draws)
     show([{"tests": len(usual), "error as they are": error(usual), **rates(usual)}])
     for module, names in constants.items():

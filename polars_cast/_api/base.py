@@ -45,7 +45,7 @@ class BaseFit(ABC):
     def season(self) -> int | None:
         """The length in periods of the cycle that the fit used, or 0 if it used no cycle.
 
-        If it used several, this is the shortest. It is None unless estimator="seasonal" or "locked".
+        Of several, this is the shortest. It is None unless estimator="locked" or "seasonal".
         """
         return self._fitted.estimate.choices().season
 

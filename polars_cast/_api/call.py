@@ -50,8 +50,9 @@ class Call:
         _check_together(columns, options)
         if not options.strict and not columns.over and not lists_failures:
             raise PanelError(
-                "strict=False skips the groups that cannot be estimated, so it needs `over` to define "
-                "the groups. For a single panel, leave `strict` out and catch PanelError instead."
+                "strict=False skips the groups that cannot be estimated, so it needs `over` to "
+                "define the groups. For a single panel, leave `strict` out and catch PanelError "
+                "instead."
             )
         return Call(
             frame=table, schema=schema, columns=columns, options=options, caller=Caller.here()
@@ -112,8 +113,8 @@ def _check_together(columns: Columns, options: Options) -> None:
     entry = lookup(options.estimator)
     if columns.cluster and entry.is_locked:
         raise PanelError(
-            f"{entry.name_in_prose.capitalize()} learns from the history which units move together, "
-            "so it has no use for `cluster`. Leave `cluster` out."
+            f"{entry.name_in_prose.capitalize()} learns from the history which units move "
+            "together, so it has no use for `cluster`. Leave `cluster` out."
         )
     if options.exits == "follow" and columns.treatment.role != "treated":
         raise PanelError(

@@ -83,28 +83,30 @@ def infer(
     treated
         An alternative to `treated_from`: a column that is true or 1 on treated rows.
     weights
-        The column of weights for the population effect and for weighted means. The paper's
-        estimator ignores the weights when it predicts counterfactuals. The augmented and seasonal
-        estimators use them, to allow for heavily weighted units drifting differently from the rest.
+        The column of weights for the population effect and for weighted means. The augmented and
+        seasonal estimators also use them to predict counterfactuals, to allow for heavily weighted
+        units drifting differently from the rest.
     covariates
         Columns that help to predict the outcome, and that treatment does not affect. A covariate
         that varies within units gets one slope, which all units share. A covariate that is constant
-        within each unit is a trait, and gets a separate slope in each period. Only the augmented
-        and seasonal estimators accept traits. Text and categorical columns become an indicator for
-        each category.
+        within each unit is a trait, and gets a separate slope in each period. The paper's
+        estimator accepts no traits. Text and categorical columns become an indicator for each
+        category.
     cluster
         Columns that group units whose errors move together, such as the state that sets a policy
-        for its counties. Clusters need inference="robust".
+        for its counties. Clusters need inference="robust". The locked estimator takes none, since
+        it learns which units move together.
     estimator
         The method that predicts the counterfactuals. estimator="cast" is the method of the CAST
-        paper (Xia, Yan and Wainwright). For a decision, use one of the other two. "augmented"
-        starts from each unit's own recent level, and suits yearly policy panels. "seasonal" also
-        allows for each unit's size and its own repeating cycle, and suits sales, visits and counts
-        by place.
+        paper (Xia, Yan and Wainwright). For a decision, use "locked" on data finer than a year, and
+        "augmented" on yearly panels. "locked" learns each unit's cycles, and which units move
+        together, from before launch, so later periods never change an earlier result. "augmented"
+        starts from each unit's own recent level. "seasonal" adds one cycle to that, and allows for
+        each unit's size.
     rank
         The number of factors, which are patterns over time that all units share. For the augmented
         and seasonal estimators the rank is an upper limit, and may be 0. "auto" takes the rank that
-        best forecasts the untreated units.
+        best forecasts the untreated units. The locked estimator takes no rank.
     half_life
         For the augmented estimator only. A unit's baseline is a weighted mean of its outcomes
         before adoption, and `half_life` is the number of periods over which an outcome's weight
@@ -116,9 +118,9 @@ def infer(
         slope that is estimated from the controls. "auto" keeps only the part of that slope for
         which the controls give clear evidence.
     season
-        For the seasonal estimator only. The length in periods of the repeating cycle, such as 7 for
-        a weekly cycle in daily data, or 0 for no cycle. "auto" finds the length from the calendar
-        and the untreated units.
+        For the locked and seasonal estimators. The length in periods of the repeating cycle, such
+        as 7 for a weekly cycle in daily data, or 0 for no cycle. The locked estimator also takes a
+        list, such as [7, 364]. "auto" finds the lengths from the calendar and the untreated units.
     level
         The confidence level of the intervals.
     inference
@@ -126,7 +128,7 @@ def infer(
         paper's intervals, which cover the counterfactual without its noise, and "cast_hc3" gives
         their small-sample form. "robust" gives intervals for the effect itself, so use it to ask
         whether treatment did anything. The paper's estimator defaults to inference="cast". The
-        augmented and seasonal estimators always use "robust".
+        other estimators always use "robust".
     anticipation
         How many periods before adoption to count as treated.
     never_treated

@@ -53,8 +53,8 @@ class Entry:
     variants: Callable[[Options, int], Iterator[tuple[str, Options]]]
     # If it allows for a cycle: the one given, or else any that the panel clearly has, or else 0.
     find_season: "Callable[[Blocks, Contents, Options], int] | None" = None
-    # Whether it promises that later periods change no earlier result. It then takes several seasons,
-    # and no clusters.
+    # Whether it promises that later periods change no earlier result. It then takes several
+    # seasons, and no clusters.
     is_locked: bool = False
 
 
@@ -293,15 +293,12 @@ def advice(blocks: "Blocks", estimate: "Estimate", options: Options) -> Iterator
         )
     if entry.find_season is not None:
         return
-    allows_for_cycles = next(name for name, other in ESTIMATORS.items() if other.find_season)
-    season = season_allowed_for(
-        blocks, estimate.contents, with_estimator(options, allows_for_cycles)
-    )
+    season = season_allowed_for(blocks, estimate.contents, with_estimator(options, "seasonal"))
     if season:
         yield (
-            f'The outcome repeats every {season} periods. estimator="{allows_for_cycles}" allows for '
-            "each unit's own cycle, and is usually more accurate on such data."
-            f" So does {suggest(lambda other: other.is_locked)}, which never restates a period."
+            f'The outcome repeats every {season} periods. estimator="seasonal" allows for each '
+            "unit's own cycle, and is usually more accurate on such data. So does "
+            'estimator="locked", which also never restates a period.'
         )
 
 

@@ -65,7 +65,7 @@ class SharedErrors:
         for e in np.unique(epoch):
             units = epoch == e
             lengths[:, units] = self.stretches.squared_lengths(e, periods, scores[:, units])
-        return lengths * self.variance[self.first_row[cohort] + periods[:, None]]
+        return np.asarray(lengths * self.variance[self.first_row[cohort] + periods[:, None]])
 
     def variances(self, contrasts: "Contrasts", *, cumulative: bool = False) -> Floats:
         """(G,)"""

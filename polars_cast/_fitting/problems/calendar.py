@@ -31,12 +31,13 @@ def season_problems(estimate: Estimate, columns: Columns, options: Options) -> I
     """What is wrong with the history's length, or with a season that the user gave."""
     needed = estimate.flags().history_needed
     if needed is not None:
+        n_pre = int(estimate.predictor.cohort_n_pre[0])
         yield Problem(
             Code.SHORT_HISTORY,
             f"The history is too short to learn from: {columns.time} has "
-            f"{counted(int(estimate.predictor.cohort_n_pre[0]), 'period')} before the first launch. "
-            "The intervals are therefore wide and rough, and a season that is not well within the "
-            f"history is not used. Give at least {needed:,} periods of history.",
+            f"{counted(n_pre, 'period')} before the first launch. The intervals are therefore wide "
+            "and rough, and a season that is not well within the history is not used. Give at "
+            f"least {needed:,} periods of history.",
         )
     season = estimate.choices().season
     if not season or options.season == "auto" or estimate.choices().seasons is not None:

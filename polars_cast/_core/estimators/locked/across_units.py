@@ -66,7 +66,7 @@ class Sparsity(NamedTuple):
         )
 
     def steadied(self, level: Floats) -> Floats:
-        return level.clip(min=0) + self.pseudo_count
+        return np.maximum(level, 0) + self.pseudo_count
 
     def blend(self, usual: Floats, if_sparse: Floats) -> Floats:
         return usual + self.degree * (if_sparse - usual)
@@ -177,9 +177,8 @@ class UnitCovariance:
         singular, basis = _factors(features.values / np.sqrt(variance))
 
         shocks = _shocks(units, variance, size_rule)
-        fading = (
-            1 - units.sparsity.degree
-        ) ** 4  # fast, since many controls outweigh any small prior
+        # They fade fast, since many controls outweigh any small prior.
+        fading = (1 - units.sparsity.degree) ** 4
         priors = [_BY_LEVEL, fading * _ALIKE, fading * _BY_VARIANCE]
         priors += [_BY_TRAIT] * len(units.traits)
         mean_squares = np.mean((shocks / np.sqrt(variance)) ** 2, axis=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...blocks.arrays import Floats, ratio
+from ...blocks.arrays import Bools, Floats, ratio
 from ...blocks.block import Block, Blocks, Contents
 from ...covariates.adjustment import Adjustment, adjust
 
@@ -60,7 +60,7 @@ def _varying(adjustment: Adjustment, block: Block) -> Floats:
     return np.stack([term.evaluate(given[term.covariate]) for term in adjustment.terms.varying])
 
 
-def _changes(values: Floats, is_history: Floats) -> Floats:
+def _changes(values: Floats, is_history: Bools) -> Floats:
     """(p, T, n) from each unit's mean in its history; NaN if it has none."""
     known = is_history & ~np.isnan(values)
     mean = ratio(np.sum(values, axis=1, where=known), known.sum(axis=1), otherwise=np.nan)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...blocks.arrays import MOST_NUMBERS, Bools, Floats, Ints, ratio
+from ...blocks.arrays import MOST_NUMBERS, Bools, Floats, Ints
 from ...blocks.block import USUAL_CYCLES, Block, Spacing
 from ...estimate import UnfittableError
 from ..seasonal.evidence import Evidence
@@ -211,9 +211,8 @@ def _search(history: Floats, positions: Ints) -> tuple[int, ...]:
     own = own_steps(units)
     deviations = np.vstack([np.zeros(len(own.variance)), own.standardised]).cumsum(axis=0)
     deviations -= deviations.mean(axis=0)
-    common_path = ratio(
-        filled @ (units.level / own.variance), np.sum(units.level**2 / own.variance)
-    )
+    weights = units.level / own.variance
+    common_path = filled @ weights / (float(weights @ units.level) or 1.0)
     evidence = Evidence(
         positions=positions, products=deviations @ deviations.T, common_path=common_path
     )

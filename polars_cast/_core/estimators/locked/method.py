@@ -138,9 +138,8 @@ class _Cohorts(NamedTuple):
     """(T + 1,) by the count of pre-periods."""
 
     sizes: Ints
-    latest_openings: list[
-        Ints
-    ]  # one for each block: the last period in which a unit was first seen
+    # For each block, the last period in which a unit was first seen.
+    latest_openings: list[Ints]
 
 
 def _count_cohorts(block: Block) -> _Cohorts:

@@ -1,7 +1,7 @@
 """The units that an epoch's model is learnt from, and the rule for which may serve as controls.
 
-Both go by the periods before the epoch's first launch alone. Whether a unit adopts later is ignored,
-since that may not be known yet.
+Both go by the periods before the epoch's first launch alone. Whether a unit adopts later is
+ignored, since that may not be known yet.
 """
 
 from dataclasses import dataclass
@@ -127,4 +127,4 @@ def _constants_stand_apart(history: Floats, is_member: Bools) -> bool:
     quiet = ~constant & ((steps > 0).sum(axis=0) < _SELDOM * (steps >= 0).sum(axis=0))
     n_lively = np.count_nonzero(~is_member & ~constant & ~quiet)
     # Even if there is no constant in the pool, there may be one among the units not drawn.
-    return n_lively > 0 and stand_apart(max(constant.sum(), 1), quiet.sum(), len(history))
+    return bool(n_lively) and stand_apart(max(constant.sum(), 1), quiet.sum(), len(history))

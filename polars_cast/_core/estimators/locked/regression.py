@@ -2,8 +2,8 @@
 
     bread[t] = (I + Σ_C z zᵀ / d)⁻¹        slope[a, t] = bread[t] Σ_C z (Y[t] − baseline[a, t]) / d
 
-That is the best linear prediction under Σ = Z Zᵀ + diag(d). An epoch's cohorts share their controls,
-so one bread serves them all, for a whole stretch of periods in which no control comes or goes.
+That is the best linear prediction under Σ = Z Zᵀ + diag(d). An epoch's cohorts share their
+controls, so one bread serves them all, for a stretch of periods in which no control comes or goes.
 """
 
 from collections.abc import Iterator
@@ -39,7 +39,7 @@ class LockedProjection(Projection):
         observed: Bools = self.observed[periods, units]
         if e >= len(self.described):
             return np.zeros_like(observed)
-        return observed & self.described[e].is_usable[units]
+        return np.asarray(observed & self.described[e].is_usable[units])
 
     def departure(self, j: int, periods: slice | Ints, units: slice | Ints) -> Floats:
         """The whole baseline; 0 before the launch."""
@@ -144,9 +144,9 @@ class LockedRegression(Predictor):
         period = np.arange(len(sums.n_controls))
         is_treated = (period >= model.cohort_n_pre[:, None]) & (period < model.cohort_n_pre[-1])
         estimable = is_treated & (sums.n_usable[epoch_of] > 0)
-        pairs = np.nonzero(estimable)
+        cohorts, periods = np.nonzero(estimable)
         slope = np.zeros_like(sums.cross)
-        slope[pairs] = stretches.apply(bread, *pairs, sums.cross[pairs])
+        slope[estimable] = stretches.apply(bread, cohorts, periods, sums.cross[estimable])
         return LockedRegression(
             cohort_n_pre=model.cohort_n_pre,
             n_terms=0,

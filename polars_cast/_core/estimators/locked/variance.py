@@ -1,6 +1,6 @@
 """The errors' covariance over time, and each treated unit's own error.
 
-    covariance = (prior · the model's + (n − 1) · that of the controls' own errors) / (prior + n − 1)
+    covariance = (prior · the model's + (n − 1) · the controls' own) / (prior + n − 1)
 
 So one control is enough, and a rough month still widens the intervals. Its Cholesky factor is lower
 triangular, so no row depends on a later period. See docs/method.md, "The locked estimator".
@@ -49,7 +49,8 @@ class LockedVariance:
         roots = np.zeros((n_treated.sum(), n_treated[0]))
         for j, (launch, e) in enumerate(zip(launches, model.epoch_of, strict=False)):
             n_controls = predictor.n_usable[e, launch : predictor.horizon]
-            root = _blend(*model.epochs[e].error_covariances(launch), products[j], n_controls)
+            expected, excess = model.epochs[e].error_covariances(launch)
+            root = _blend(expected, excess, products[j], n_controls)
             roots[first_row[j] : first_row[j] + len(root), launch - launches[0] :] = root
         shared = SharedErrors(
             stretches=predictor.stretches,
@@ -198,7 +199,7 @@ def _blend(expected: Floats, excess: Floats, products: Floats, n_controls: Ints)
 
 
 def _alignment(epochs: tuple[Epoch, ...], width: int) -> Floats:
-    """(epochs r, epochs r) Two epochs' factors go together as far as they load on the same units."""
+    """(epochs r, epochs r) Two epochs' factors go together as far as they share their units."""
     if len(epochs) == 1:
         return np.eye(width)
     keys = np.unique(np.concatenate([epoch.pool_keys for epoch in epochs]))
