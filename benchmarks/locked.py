@@ -1,7 +1,7 @@
 """The locked estimator on eleven real panels in which nothing happened.
 
-python benchmarks/locked.py [accuracy] [findings] [summer] [holdout] [coverage] [history]
-                            [designs] [promises] [cost] [constants] [--draws N]
+python benchmarks/locked.py [accuracy] [peer] [findings] [summer] [holdout] [coverage]
+                            [history] [designs] [promises] [cost] [constants] [--draws N]
 """
 
 import argparse
@@ -140,44 +140,48 @@ def by_panel(table, *figures):
     return pl.concat([panels, table.select(pl.lit("all").alias("panel"), *figures)])
 
 
-def errors(name, random):
+def sdid(outcome, n_pre):
     from accuracy import sdid_weights  # here, so that `cost` does not load it
 
+    launch = n_pre.min()
+    treated = n_pre == launch
+    by_unit, by_period = sdid_weights(outcome[~treated], outcome[treated], launch)
+    gap = outcome[treated].mean(axis=0) - by_unit @ outcome[~treated]
+    return gap[launch:].mean() - gap[:launch] @ by_period
+
+
+def errors(peer, name, random):
     for rule in ACCURACY_RULES:
         outcome, n_pre = invented_test(name, rule, random)
-        launch = n_pre.min()
-        treated = n_pre == launch
-        by_unit, by_period = sdid_weights(outcome[~treated], outcome[treated], launch)
-        gap = outcome[treated].mean(axis=0) - by_unit @ outcome[~treated]
+        size = outcome[n_pre == n_pre.min(), n_pre.min() :].mean()
+        if size == 0:  # a station that is closed throughout the test
+            continue
         frame = dated(name, outcome, n_pre)
-        effects = {
-            "locked": overall(frame)["effect"],
-            "numbered": overall(long(outcome, n_pre))["effect"],
-            "seasonal": overall(frame, "seasonal")["effect"],
-            "sdid": gap[launch:].mean() - gap[:launch] @ by_period,
-        }
-        size = outcome[treated, launch:].mean()
-        yield {"rule": rule} | {method: (effect / size) ** 2 for method, effect in effects.items()}
+        ours = overall(frame)["effect"]
+        theirs = sdid(outcome, n_pre) if peer == "sdid" else overall(frame, peer)["effect"]
+        yield {"rule": rule, "ours": (ours / size) ** 2, "theirs": (theirs / size) ** 2}
+
+
+def error_ratios(peer, draws):
+    """Root mean squared errors over another method's, as a geometric mean over the rules."""
+    squares = study(partial(errors, peer), draws).group_by("panel", "rule", maintain_order=True)
+    ratio = (pl.col("ours") / pl.col("theirs")).sqrt().log().mean().exp()
+    show(by_panel(squares.mean(), ratio.alias(f"over {peer}")), 2)
 
 
 def accuracy(draws):
-    """Root mean squared errors over another method's, as a geometric mean over the rules."""
-    squares = study(errors, draws or 30).group_by("panel", "rule", maintain_order=True).mean()
-    pairs = ("locked", "seasonal"), ("locked", "sdid"), ("numbered", "seasonal")
-    ratios = [
-        (pl.col(ours) / pl.col(peer)).sqrt().log().mean().exp().alias(f"{ours} over {peer}")
-        for ours, peer in pairs
-    ]
-    show(by_panel(squares, *ratios), 2)
+    error_ratios("seasonal", draws or 60)
+
+
+def peer(draws):
+    error_ratios("sdid", draws or 10)
 
 
 def significance(name, random):
     for rule in RULES:
         outcome, n_pre = invented_test(name, rule, random)
         row = overall(dated(name, outcome, n_pre))
-        size = outcome[np.arange(outcome.shape[1]) >= n_pre[:, None]].mean()
-        error = row["effect"] / size
-        yield {"rule": rule, "false": 100.0 * (row["p_value"] < 0.05), "square": error**2}
+        yield {"rule": rule, "false": 100.0 * (row["p_value"] < 0.05)}
 
 
 def findings(draws):
@@ -303,7 +307,7 @@ def swept(name, random):
     rule = list(RULES)[random.integers(len(RULES))]
     outcome, n_pre = invented_test(name, rule, random)
     row = overall(dated(name, outcome[:, -400:], n_pre - max(outcome.shape[1] - 400, 0)))
-    error = row["effect"] / outcome[n_pre < outcome.shape[1], -SOURCES[name].length :].mean()
+    error = row["effect"] / outcome[n_pre < outcome.shape[1]].mean()
     yield {"rule": "", "false": 100.0 * (row["p_value"] < 0.05), "square": error**2}
 
 
@@ -314,16 +318,16 @@ def constants(draws):
     tuned = {
         f"{package}.across_units": [
             *("_SHRINKAGE", "_SMOOTHING", "_RECENCY", "_PRIOR_PERIODS", "_MOST_FACTORS"),
-            *("_BY_LEVEL", "_ALIKE", "_BY_VARIANCE"),
+            *("_SIZE_FLOOR", "_BY_LEVEL", "_ALIKE", "_BY_VARIANCE"),
         ],
         f"{package}.over_time": ["_GAP_SHARE", "_EXCESS", "_BY_CHANCE"],
-        f"{package}.variance": ["_PRIOR_CONTROLS"],
+        f"{package}.variance": ["_PRIOR_CONTROLS", "_HALVING_CONTROLS"],
     }
     sweep(swept, tuned, draws or 20, SOURCES)
 
 
 def main():
-    studies = accuracy, findings, summer, holdout, coverage, history, designs, promises
+    studies = accuracy, peer, findings, summer, holdout, coverage, history, designs, promises
     parts = {part.__name__: part for part in (*studies, cost, constants)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -33,7 +33,7 @@ def spectrum(covariance):
 
 
 def shrunk(variances, n_periods, level):
-    size = np.log(1 + np.abs(level) / (0.1 * np.abs(level).mean()))
+    size = np.log(1 + np.abs(level) / (0.02 * np.abs(level).mean()))
     slope = 1.5
     if len(level) > 4:
         slope = np.polyfit(size, np.log(variances + 0.02 * np.median(variances)), 1)[0].clip(0, 2)
@@ -79,8 +79,10 @@ class LockedReference:
         precision = np.linalg.inv(self.across_units[np.ix_(~treated, ~treated)])
         left_out = precision @ self.errors[~treated] / np.sqrt(np.diag(precision))[:, None]
         n = len(left_out)
-        self.df = 8 + n - 1
-        self.across_periods = (8 * self.expected + (n - 1) / n * left_out.T @ left_out) / self.df
+        prior = 8 / (1 + ((n - 1) / 16) ** 2)
+        self.df = prior + n - 1
+        own = (n - 1) / n * left_out.T @ left_out
+        self.across_periods = (prior * self.expected + own) / self.df
         self.across_periods += excess
 
     def standard_error(self, coefficients):
@@ -114,7 +116,7 @@ class LockedReference:
         sample = sum((part * weight) @ part.T for part in (innovations, slow)) / 2
         variances = shrunk(np.diag(sample), 0.5 / (weight @ weight), self.level)
         covariance = 0.6 * sample + 0.4 * np.diag(variances)
-        for prior, shock in (1e4, self.level), (0.1, np.ones(len(variances))), (0.01, variances):
+        for prior, shock in (1e4, self.level), (0.01, np.ones(len(variances))), (1e-3, variances):
             covariance += prior * np.outer(shock, shock) / np.mean(shock**2 / variances)
         self.across_units = covariance
 

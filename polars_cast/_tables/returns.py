@@ -124,7 +124,7 @@ def _check_outcome_adds_up(study: Study) -> None:
     reason = "and a total of logarithms is not an amount that can be compared with the spend"
     cure = (
         "Fit the original outcome instead, without the logarithm. If the units differ greatly in "
-        'size, use estimator="seasonal".'
+        'size, use estimator="locked".'
     )
     if study.options.logged:
         raise PanelError(
@@ -144,7 +144,7 @@ def _fit_problems(study: Study) -> list[Problem]:
         message = (
             'This fit has the paper\'s intervals (inference="cast" or "cast_hc3"), which are not a '
             "test of an effect, so the cost and the return look more certain than they are. Fit "
-            'with estimator="seasonal", or with inference="robust".'
+            'with estimator="locked", or with inference="robust".'
         )
         problems.append(Problem(Code.DOUBTFUL_RETURNS, message, topic="returns without a test"))
     if study.columns.weighted:

@@ -207,7 +207,8 @@ def test_a_file_of_weekdays_keeps_each_units_week():
     fitted = fit(frame)
     assert fitted.season == 5
     assert_frame_equal(fit(frame, season=5).effects(), fitted.effects())
-    assert fitted.effects()["se"].mean() < 0.7 * fit(frame, season=0).effects()["se"].mean()
+    errors = [each.cells()["ite"].std() for each in (fitted, fit(frame, season=0))]
+    assert errors[0] < 0.7 * errors[1]
 
 
 def test_a_short_history_says_how_much_is_needed():
@@ -246,9 +247,13 @@ def test_a_panel_without_noise_is_fitted_exactly(scale):
     assert_allclose(cells["ite"], 0, atol=1e-3 * scale)
 
 
+def larger_counts(random):
+    return size_designs.sparse_counts(random, n_units=300, unlike=2.0)
+
+
 @pytest.mark.parametrize(
     "design",
-    [size_designs.early_pilot, size_designs.late_openers, size_designs.refunds],
+    [size_designs.early_pilot, size_designs.late_openers, size_designs.refunds, larger_counts],
     ids=lambda design: design.__name__,
 )
 def test_its_errors_are_as_large_as_it_says(design):

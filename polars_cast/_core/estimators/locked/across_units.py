@@ -17,11 +17,12 @@ _SHRINKAGE = 0.4  # of the covariance, towards its diagonal
 _SMOOTHING = 0.8  # the share of the last running sum that an innovation's slow part keeps
 _RECENCY = 0.25  # an innovation's weight falls as its age to this power
 _PRIOR_PERIODS = 6.0  # that units of like size count as, in a unit's variance
+_SIZE_FLOOR = 0.02  # of the mean level; below it, a smaller unit is no quieter
 _MOST_FACTORS = 60
 # The prior variances of the shared shocks, where a unit's own noise has 1.
 _BY_LEVEL = 1e4
-_ALIKE = 0.1
-_BY_VARIANCE = 0.01  # which keeps sparse counts unbiased
+_ALIKE = 0.01
+_BY_VARIANCE = 0.001
 _BY_TRAIT = 100.0
 
 # The ends of a ramp: the levels' squared errors, as a share of their squares. Counts with a mean of
@@ -29,7 +30,6 @@ _BY_TRAIT = 100.0
 _NOISY_LEVELS = 0.003, 0.015
 
 # These are judgements.
-_SIZE_FLOOR = 0.1  # of the mean level
 _VARIANCE_FLOOR = 0.02  # of the median variance
 _USUAL_ELASTICITY = 1.5  # of variance to size, if the units are too few to show it
 _FEW_UNITS = 4

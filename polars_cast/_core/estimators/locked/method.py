@@ -17,7 +17,7 @@ from .regression import LockedRegression, Model
 from .variance import LockedVariance
 
 LEAST_PRE_PERIODS = 2  # for one step
-# With fewer, `benchmarks/locked.py history` finds the intervals far wider.
+# `benchmarks/locked.py history` finds that the intervals narrow up to about this many.
 _ENOUGH_PRE_PERIODS = 20
 
 

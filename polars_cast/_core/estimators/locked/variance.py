@@ -22,7 +22,9 @@ from ...inference.protocols import CohortErrors, Sources
 from .epochs import Epoch
 from .regression import LockedProjection, LockedRegression
 
-_PRIOR_CONTROLS = 8.0  # that the model counts as; `benchmarks/locked.py constants` sweeps it
+# `benchmarks/locked.py constants` sweeps these two.
+_PRIOR_CONTROLS = 8.0  # that the model counts as, beside a single control
+_HALVING_CONTROLS = 16.0  # beside which it counts half as much
 _ALIGNMENT_RIDGE = 0.01  # of a unit's own variance; it only keeps empty directions out
 _RIDGE = 1e-10  # of each variance
 
@@ -61,7 +63,8 @@ class LockedVariance:
         )
         most = predictor.n_controls
         fewest_controls = np.where(predictor.n_usable > 0, predictor.n_usable, most).min(axis=0)
-        df = _PRIOR_CONTROLS + np.maximum(fewest_controls - 1, 0)
+        n_spare = np.maximum(fewest_controls - 1, 0)
+        df = _prior(n_spare) + n_spare
         return LockedVariance(predictor=predictor, shared=shared, df=df)
 
     @property
@@ -187,12 +190,18 @@ def _error_products(predictor: LockedRegression, block: Block) -> tuple[Floats, 
     return tuple(products)
 
 
+def _prior(n_spare: Ints) -> Floats:
+    """The more controls a model was fitted to, the more it understates their errors."""
+    return np.asarray(_PRIOR_CONTROLS / (1 + (n_spare / _HALVING_CONTROLS) ** 2))
+
+
 def _blend(expected: Floats, excess: Floats, products: Floats, n_controls: Ints) -> Floats:
     """(P, P) the Cholesky factor of the blended covariance. One control only sets the level."""
     n_spare = np.maximum(n_controls - 1, 0)
     share = np.sqrt(ratio(n_spare, n_controls))
-    covariance = _PRIOR_CONTROLS * expected + products * np.outer(share, share)
-    deviation = np.sqrt(_PRIOR_CONTROLS + n_spare)
+    prior = _prior(n_spare)
+    covariance = expected * np.sqrt(np.outer(prior, prior)) + products * np.outer(share, share)
+    deviation = np.sqrt(prior + n_spare)
     covariance = covariance / np.outer(deviation, deviation) + excess
     covariance[np.diag_indices_from(covariance)] *= 1 + _RIDGE
     return np.asarray(cholesky(covariance, lower=True, overwrite_a=True, check_finite=False))
