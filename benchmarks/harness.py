@@ -1,5 +1,6 @@
 """What the studies share: running draws in parallel, making panels, and printing tables."""
 
+import argparse
 import multiprocessing
 import os
 import re
@@ -105,3 +106,15 @@ def show(rows, decimals=3):
         float_precision=decimals,
     ):
         print(pl.DataFrame(rows), end="\n\n", flush=True)
+
+
+def run_parts(description, *parts):
+    """Run the parts that the command line names, or all. Each is given `--draws`, or None."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(by_name))
+    parser.add_argument("--draws", type=int)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        print(name)
+        by_name[name](arguments.draws)

@@ -4,7 +4,6 @@ python benchmarks/locked.py [accuracy] [peer] [findings] [summer] [holdout] [cov
                             [history] [designs] [promises] [cost] [constants] [--draws N]
 """
 
-import argparse
 import time
 import warnings
 from datetime import date, timedelta
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 import size_designs
-from harness import NAMES, covers, data, in_fresh_process, long, repeat, show
+from harness import NAMES, covers, data, in_fresh_process, long, repeat, run_parts, show
 from market_panels import sales
 
 import polars_cast
@@ -328,14 +327,7 @@ def constants(draws):
 
 def main():
     studies = accuracy, peer, findings, summer, holdout, coverage, history, designs, promises
-    parts = {part.__name__: part for part in (*studies, cost, constants)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        print(name)
-        parts[name](arguments.draws)
+    run_parts(__doc__, *studies, cost, constants)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 import gc
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
+from distributed import Client, LocalCluster
 from harness import DATA
 from hypothesis import settings
 
@@ -37,3 +40,20 @@ def run(request):
     if request.param == "eager":
         return infer
     return lambda frame, **arguments: infer(frame.lazy(), **arguments).collect()
+
+
+@pytest.fixture(scope="session")
+def pool():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
+        yield workers
+
+
+@pytest.fixture(scope="module")
+def dask():
+    """Closed after a file's tests, since even an idle cluster keeps the cores busy."""
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

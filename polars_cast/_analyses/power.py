@@ -13,7 +13,6 @@ import polars as pl
 from .._common.errors import Code, PanelError, Problem, counted
 from .._common.schema import POWER_FIGURES
 from .._core.blocks.arrays import Floats, Ints
-from .._core.blocks.threads import serial_blas
 from .._core.inference.detectable import BacktestErrors, Detectable
 from .._core.inference.scales import has_lift
 from .._core.inference.totals import Totals
@@ -44,7 +43,6 @@ class _Lift(NamedTuple):
     problems: list[Problem]
 
 
-@serial_blas()
 def power_by_group(grouped: Grouped, lengths: Sequence[int], power: float) -> pl.DataFrame:
     def build(fields: dict[str, Floats]) -> list[pl.Series]:
         figures = [pl.Series(name, fields[name], nan_to_null=True) for name in POWER_FIGURES]

@@ -69,6 +69,7 @@ class BaseFit(ABC):
         simultaneous: bool = False,
         seed: int = 0,
         versus: object = None,
+        planned: int | None = None,
     ) -> pl.DataFrame:
         """Combine the effects of the treated cells into groups, each with an interval.
 
@@ -98,25 +99,23 @@ class BaseFit(ABC):
             Whether to widen the intervals so that they all hold together at the confidence level.
             `p_value` still tests each row on its own.
         seed
-            The seed of the simulation that finds the width of simultaneous intervals.
+            The seed of the simulation that finds the widths under `simultaneous` or `planned`.
         versus
             A value of `by` with which to compare the other groups. It needs exactly one `by`. Each
             row then gives another group's effect minus this group's effect, with an interval for
             that difference.
+        planned
+            With cumulative=True, the number of periods that the test is planned to run. The
+            intervals then hold at every look up to that one, so you may stop as soon as one
+            excludes 0. `p_value` is null, and a last column, `decided`, says whether this or an
+            earlier interval excluded 0. A later look gets the plain interval, and decides nothing.
 
         Returns
         -------
         A table with one row for each group. It has the group's keys, `n_cells`, `effect`, `se`,
         `lower`, `upper` and `p_value`.
         """
-        request = Request(
-            per=per,
-            scale=scale,
-            cumulative=cumulative,
-            simultaneous=simultaneous,
-            seed=seed,
-            versus=versus,
-        )
+        request = Request.parse(locals(), self._fitted.options)
         return with_warnings(self._tabulator().table(request, by).findings())
 
     @checked()

@@ -1,14 +1,16 @@
 """A public call's arguments, checked against one another and against the frame."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from .._common.errors import PanelError
-from .._common.options import Options
+from .._common.executors import SPAWN, as_executor, forks
+from .._common.options import Cluster, Options
 from .._common.schema import check_distinct
 from .._fitting.registry import check_options, default_inference, lookup
 from .._panel.values.columns import Columns, by_name, evaluate
@@ -33,6 +35,7 @@ class Call:
     columns: Columns
     options: Options
     caller: Caller
+    executor: Executor | None = None  # that fits the groups of `over`
 
     @staticmethod
     def parse(arguments: Mapping[str, Any], *, lists_failures: bool = False) -> "Call":
@@ -58,12 +61,27 @@ class Call:
             frame=table, schema=schema, columns=columns, options=options, caller=Caller.here()
         )
 
+    def on(self, executor: Executor | Cluster | None) -> "Call":
+        """With its groups fitted by this executor."""
+        executor = as_executor(executor)
+        if executor is not None and not self.columns.over:
+            raise PanelError(
+                "`executor` fits the groups of `over` side by side, so it needs `over`. A single "
+                "panel uses every core as it is. To spread one over a cluster, use "
+                "`infer_partitioned`."
+            )
+        if forks(executor):
+            raise PanelError(
+                f"Polars can hang in a process that was forked, as this pool's are. {SPAWN}"
+            )
+        return replace(self, executor=executor)
+
     @contextmanager
     def batch(self, *, quiet: bool = False) -> Iterator["Batch"]:
         """A record of the call's problems, which are then given as warnings unless `quiet`."""
         from .._fitting.batch import Batch
 
-        batch = Batch(self.options.strict)
+        batch = Batch(self.options.strict, executor=self.executor)
         if quiet:
             yield batch
             return

@@ -1,5 +1,6 @@
 """The public entry points. They import NumPy and the rest only when first called."""
 
+from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -7,6 +8,7 @@ import polars as pl
 
 from .._common.arguments import checked
 from .._common.options import (
+    Cluster,
     Column,
     ColumnList,
     Estimator,
@@ -59,6 +61,7 @@ def infer(
     over: ColumnList | None = None,
     strict: bool = True,
     prefix: str = "",
+    executor: Executor | Cluster | None = None,
 ) -> pl.DataFrame | pl.LazyFrame:
     """Estimate the treatment's effect on each treated row, and add the results as columns.
 
@@ -156,6 +159,10 @@ def infer(
         panels get null results, and one warning names them.
     prefix
         Text to put before the name of each added column.
+    executor
+        With `over`, a `concurrent.futures.Executor` or a Dask client that fits the groups side by
+        side. A process pool must spawn its workers, and not fork them. The results are those of a
+        run without one.
 
     Returns
     -------
@@ -177,7 +184,7 @@ def infer(
     >>> round(result["ite"].mean())
     2
     """
-    call = Call.parse(locals())
+    call = Call.parse(locals()).on(executor)
     names = added_names(call.schema, prefix)
     if isinstance(call.frame, pl.LazyFrame):
         return infer_lazily(call, names)
@@ -218,8 +225,8 @@ def fit(
 ) -> "Fit":
     """Fit a panel once, and return a `Fit` that gives its effects, checks and charts.
 
-    The arguments are those of `infer`, without `over`, `strict` and `prefix`. A LazyFrame is
-    collected.
+    The arguments are those of `infer`, without `over`, `strict`, `prefix` and `executor`. A
+    LazyFrame is collected.
 
     Examples
     --------

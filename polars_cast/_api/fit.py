@@ -15,10 +15,9 @@ from .._common.options import Bounds, Column, ColumnList, Restriction, Scale
 from .._common.schema import added_names
 from .._core.blocks.threads import serial_blas
 from .._core.inference.cells import TreatedCells
-from .._fitting.reading import read_groups
+from .._fitting.groups import Groups
 from .._fitting.study import Study
 from .._panel.event_time import split_ids
-from .._panel.panel import Panel
 from .._panel.values.columns import evaluate
 from .._panel.values.keys import Keys
 from .._report.display import Display
@@ -40,16 +39,12 @@ if TYPE_CHECKING:
     from .._report.plot import Plots
 
 
-@serial_blas()
 def fit_frame(call: Call) -> "Fit":
     frame = call.frame.lazy().collect()
     sources = evaluate(frame, call.columns.sources)
     with call.batch() as batch:
-        input_format, ((group, rows),) = read_groups(sources, call.columns, call.options, batch)
-        study = Study.fit(
-            Panel.from_rows(rows, input_format, call.options), input_format, call.options
-        )
-        batch.problems[group] = study.problems
+        groups = Groups.read(sources, call.columns, call.options, batch)
+        (study,) = groups.fit_each(lambda study: study).values()
     return Fit(_frame=frame, _study=study)
 
 

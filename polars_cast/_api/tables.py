@@ -1,6 +1,7 @@
 """The public entry points that go from a frame straight to a table."""
 
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from .._common.arguments import checked, count
 from .._common.errors import PanelError, show
 from .._common.options import (
+    Cluster,
     Column,
     ColumnList,
     Estimator,
@@ -69,9 +71,11 @@ def effects(
     simultaneous: bool = False,
     seed: int = 0,
     versus: object = None,
+    planned: int | None = None,
     over: ColumnList | None = None,
     strict: bool = True,
     audit: bool = False,
+    executor: Executor | Cluster | None = None,
 ) -> pl.DataFrame | pl.LazyFrame:
     """Fit a panel and aggregate its effects, in one call.
 
@@ -96,15 +100,8 @@ def effects(
     ... ).columns
     ['n_cells', 'effect', 'se', 'lower', 'upper', 'p_value', 'rank']
     """
-    call = Call.parse(locals())
-    request = Request(
-        per=per,
-        scale=scale,
-        cumulative=cumulative,
-        simultaneous=simultaneous,
-        seed=seed,
-        versus=versus,
-    )
+    call = Call.parse(locals()).on(executor)
+    request = Request.parse(locals(), call.options)
     keys = Keys.parse(per, by, call.schema, call.columns, call.options)
     keys.check_versus(versus)
 
@@ -114,7 +111,10 @@ def effects(
         grouped = Grouped.from_frame(data, call.columns, call.options, batch)
         return effects_by_group(grouped, keys, request, audit=audit)
 
-    fields = [*keys.schema, *STATISTICS.items(), ("rank", pl.Int64())]
+    fields = [*keys.schema, *STATISTICS.items()]
+    if planned is not None:
+        fields.append(("decided", pl.Boolean()))
+    fields.append(("rank", pl.Int64()))
     if audit:
         fields += AUDIT_COLUMNS.items()
     fields += _error_column(call)
@@ -149,6 +149,7 @@ def problems(
     exits: Exits = "raise",
     over: ColumnList | None = None,
     strict: bool = False,
+    executor: Executor | Cluster | None = None,
 ) -> pl.DataFrame | pl.LazyFrame:
     """Fit a panel, and list its warnings and errors as a table. It never warns.
 
@@ -169,7 +170,7 @@ def problems(
     ... ).drop("message").rows()
     [('duplicate_rows', 'error', '1', 1)]
     """
-    call = Call.parse(locals(), lists_failures=True)
+    call = Call.parse(locals(), lists_failures=True).on(executor)
 
     def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
         from .._tables.by_group import problems_by_group

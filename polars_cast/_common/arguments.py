@@ -141,6 +141,7 @@ RULES: Mapping[str, Rule] = {
     "scale": choice(options.Scale),
     "cumulative": FLAG,
     "simultaneous": FLAG,
+    "planned": count(1).or_else(None),
     "versus": Rule(_is_group, "be one value of `by`, such as the name of an arm"),
     "spend": Rule(
         lambda value: isinstance(value, str | pl.Expr) or _is_amount(value),

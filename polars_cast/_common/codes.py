@@ -9,6 +9,7 @@ class Code(StrEnum):
     # The call.
     BAD_ARGUMENT = auto()
     STORAGE = auto()
+    WORKER_LOST = auto()
     NESTED_RESULT = auto()
     INPUT_CHANGED = auto()
     GROUPS_FAILED = auto()
@@ -81,6 +82,8 @@ class Code(StrEnum):
     NO_CELL_TO_COUNT = auto()
     NO_GROUPS_TO_COMPARE = auto()
     TOO_LONG_A_TABLE = auto()
+    LOOKS_CAN_CHANGE = auto()
+    AFTER_PLANNED_END = auto()
     NO_LIFT = auto()
     LOGARITHM = auto()
     UNTESTED_UNITS = auto()

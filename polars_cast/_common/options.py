@@ -1,9 +1,9 @@
 """The arguments that say how to estimate and which table to give, as types and as records."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Protocol, TypeAlias
 
 import polars as pl
 
@@ -74,6 +74,16 @@ class Request:
     simultaneous: bool = False
     seed: int = 0
     versus: object = None  # the group of `by` that the others are compared with
+    planned: int | None = None  # periods, at each of which the running effect is looked at
+
+    @staticmethod
+    def parse(arguments: Mapping[str, Any], options: Options) -> "Request":
+        """From a public function's arguments by name, as `locals()` gives them on entry."""
+        names = {field.name for field in fields(Request)}
+        request = Request(**{name: value for name, value in arguments.items() if name in names})
+        if request.planned is not None:
+            request._check_planned(options)
+        return request
 
     def __post_init__(self) -> None:
         if self.cumulative and self.per not in ("period", "event_time", "exit_time"):
@@ -81,6 +91,23 @@ class Request:
                 f'cumulative=True needs rows that have an order in time, which per="{self.per}" '
                 'does not have. Use per="period" or "event_time", and use `by` for any other '
                 "split."
+            )
+
+    def _check_planned(self, options: Options) -> None:
+        if not self.cumulative or self.per == "exit_time":
+            raise PanelError(
+                "`planned` is for looking at the effect so far while a test runs. Pass "
+                'cumulative=True and per="period" with it.'
+            )
+        if self.simultaneous:
+            raise PanelError(
+                "With `planned`, the intervals already hold together at every look. Leave "
+                "`simultaneous` out."
+            )
+        if options.inference != "robust":
+            raise PanelError(
+                "`planned` decides whether there was an effect, which the paper's intervals do not "
+                'test. Pass estimator="locked", or inference="robust".'
             )
 
 

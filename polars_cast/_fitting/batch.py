@@ -1,6 +1,7 @@
 """The problems of one call: those of its frame, those of each panel, and which panels failed."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -22,6 +23,7 @@ _CELLS_AT_ONCE = 2**15
 @dataclass
 class Batch:
     strict: bool  # whether one group's failure ends the call
+    executor: Executor | None = None  # that fits the groups; None for this process
     shared: list[Problem] = field(default_factory=list)  # that concern every group
     problems: dict[Group, list[Problem]] = field(default_factory=dict)  # of those that succeeded
     failures: dict[Group, Problem] = field(default_factory=dict)

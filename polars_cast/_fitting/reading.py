@@ -42,17 +42,24 @@ class SetAside(NamedTuple):
         return replace(rows, index=kept if rows.index is None else kept[rows.index])
 
 
-def read_groups(
-    data: pl.DataFrame, columns: Columns, options: Options, batch: Batch
-) -> tuple[InputFormat, Iterator[tuple[Group, Rows]]]:
+class Reading(NamedTuple):
+    input_format: InputFormat
+    members: Iterator[tuple[Group, Rows]]
+    n_groups: int
+
+
+def read_groups(data: pl.DataFrame, columns: Columns, options: Options, batch: Batch) -> Reading:
     """`data` has the sources under their keys."""
     encoded = Encoded.from_frame(data, columns)
     keys = data[[source.key for source in columns.over]]
     try:
         input_format = infer_format(columns, options, encoded.profile(), batch)
+        n_groups = 1
         if columns.over:
             check_spelling(encoded.groups.table, columns.over)
-        return input_format, groups(keys, input_format.rows(encoded), columns.over)
+            n_groups = encoded.groups.table.height
+        parts = groups(keys, input_format.rows(encoded), columns.over)
+        return Reading(input_format=input_format, members=parts, n_groups=n_groups)
     except PanelError as error:
         if options.strict or not columns.over:
             raise
@@ -64,7 +71,11 @@ def read_groups(
     input_format = infer_format(columns, options, readable.profile(), batch)
     rows = aside.rows(data, input_format)
     assert rows is not None
-    return input_format, groups(keys, rows, columns.over, all_keys)
+    return Reading(
+        input_format=input_format,
+        members=groups(keys, rows, columns.over, all_keys),
+        n_groups=all_keys.height - len(aside.numbers),
+    )
 
 
 def infer_format(

@@ -105,9 +105,7 @@ class Panel(Layout):
         return bool((self.units.adoption < len(self.periods)).any())
 
     def spread(self, labels: Ints) -> Ints:
-        """A label of `by` for each row of the frame, as (N, T)."""
-        if self.rows.index is not None:
-            labels = labels[self.rows.index]
+        """A label of `by` for each of `rows`, as (N, T)."""
         if not self.zero_if_absent:
             return labels[self.grid]
         matrix = self.by_cell(labels.astype(np.float64), "`by`")

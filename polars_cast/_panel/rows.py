@@ -36,6 +36,7 @@ class Rows:
     covariates: list[Floats]
     clusters: Ids | None  # whose table is that of the whole frame
     blank_keys: BlankKeys | None = None  # None if the frame has none
+    split: Ints | None = None  # its label of `by`, if one table is made for many panels
 
     def take(self, rows: Ints) -> "Rows":
         clusters = None
@@ -51,7 +52,12 @@ class Rows:
             covariates=[values[rows] for values in self.covariates],
             clusters=clusters,
             blank_keys=None if self.blank_keys is None else self.blank_keys.take(rows),
+            split=None if self.split is None else self.split[rows],
         )
+
+    def among(self, of_frame: Ints) -> Ints:
+        """Their own values, from one for each row of the frame."""
+        return of_frame if self.index is None else of_frame[self.index]
 
     def check_keys_given(self, columns: Columns, labels: pl.Series) -> None:
         """Refuse rows without a unit or a period. `labels` are the calendar's."""

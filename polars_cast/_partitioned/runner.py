@@ -9,6 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from .._common.errors import PanelError
+from .._common.executors import SPAWN, as_executor, forks
 from .._common.options import Cluster
 from .._common.progress import progress_bar
 from .._core.blocks.block import Summary, add_up
@@ -33,23 +34,17 @@ class Runner:
     def wrap(
         executor: Executor | Cluster | None, running: Location, progress: bool | None
     ) -> "Runner":
-        if executor is not None and not isinstance(executor, Executor):
-            if not hasattr(executor, "get_executor"):
-                raise PanelError(
-                    "`executor` must be a concurrent.futures.Executor or a Dask Client; "
-                    f"got {type(executor).__name__}."
-                )
-            executor = executor.get_executor(pure=False)
-        if _forks(executor) and not running.survives_fork:
+        executor = as_executor(executor)
+        if forks(executor) and not running.survives_fork:
             raise PanelError(
                 "A process pool that forks cannot use an object store, whose client does not "
-                'survive a fork. Give the pool mp_context=multiprocessing.get_context("spawn").'
+                f"survive a fork. {SPAWN}"
             )
         return Runner(executor=executor, running=running, progress=progress)
 
     def for_polars(self) -> "Runner":
         """Polars deadlocks in a forked process, so a pool that forks gets the NumPy work alone."""
-        return replace(self, executor=None) if _forks(self.executor) else self
+        return replace(self, executor=None) if forks(self.executor) else self
 
     def map_reduce(
         self, task: Callable[[Item], Summary], items: Sequence[Item], label: str
@@ -82,11 +77,6 @@ class Runner:
                 for future in pending:
                     future.cancel()
             raise
-
-
-def _forks(executor: Executor | None) -> bool:
-    context = getattr(executor, "_mp_context", None)
-    return context is not None and context.get_start_method() == "fork"
 
 
 def _run_unless_ended(running: Location, task: Callable[[Item], Summary], item: Item) -> Summary:

@@ -104,6 +104,6 @@ def _label(
     for _, panel in plan.panels(bucket, frame, Batch(strict=True)):
         path = plan.space.attempt()
         with plan.space.writing():
-            save_arrays({"labels": panel.spread(ids.codes)}, path)
+            save_arrays({"labels": panel.spread(panel.rows.among(ids.codes))}, path)
         paths.append(path)
     return paths

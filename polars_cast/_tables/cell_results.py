@@ -10,12 +10,11 @@ import polars as pl
 from .._common.options import Options
 from .._common.schema import PERIOD_PARTS
 from .._core.blocks.arrays import Floats, Ints
-from .._core.blocks.threads import serial_blas
 from .._core.inference.cells import Cells, TreatedCells
 from .._core.inference.critical import critical_value
 from .._core.inference.protocols import VarianceEstimator
 from .._fitting.batch import Batch
-from .._fitting.reading import read_groups
+from .._fitting.groups import Groups
 from .._fitting.study import Study
 from .._panel.panel import Panel
 from .._panel.values.columns import Columns
@@ -59,15 +58,12 @@ class GroupResult(NamedTuple):
         )
 
 
-@serial_blas()
 def fit_groups(
     load: Callable[[], pl.DataFrame], columns: Columns, options: Options, batch: Batch
 ) -> list[GroupResult]:
     """`load` gives the sources under their keys. They are let go as soon as they have been read."""
-    input_format, members = read_groups(load(), columns, options, batch)
-    panels = batch.each(lambda rows: Panel.from_rows(rows, input_format, options), members)
-    studies = batch.studies(panels, input_format, options)
-    return [result for _, result in batch.each(GroupResult.from_study, studies)]
+    groups = Groups.read(load(), columns, options, batch)
+    return list(groups.fit_each(GroupResult.from_study).values())
 
 
 def all_cells(results: Sequence[GroupResult]) -> CellValues:

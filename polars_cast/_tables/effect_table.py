@@ -10,7 +10,7 @@ import polars as pl
 from .._common.errors import Code, PanelError, Problem, counted
 from .._common.options import Options, Request, Scale
 from .._common.schema import STATISTICS
-from .._core.blocks.arrays import Floats, Ints, TooLargeError
+from .._core.blocks.arrays import Bools, Floats, Ints, TooLargeError
 from .._core.inference import scales
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Axis, Contrasts, Grouping, Sums
@@ -43,6 +43,7 @@ class EffectTable(NamedTuple):
     gain: Floats  # (G,) an effect's error for each unit of error in its total
     statistics: Statistics
     problems: list[Problem]
+    decided: Bools | None = None  # (G,) in a table of planned looks
 
     @property
     def is_empty(self) -> bool:
@@ -88,7 +89,13 @@ def tabulate(
         position = position[by_unit]
         split = split[by_unit]
         totals = totals.take(by_unit)
-    scaled = on_scale(totals, request.scale, logged=options.logged)
+    return scaled_table(position, split, totals, request.scale, options)
+
+
+def scaled_table(
+    position: Ints, split: Ints, totals: Totals, scale: Scale, options: Options
+) -> EffectTable:
+    scaled = on_scale(totals, scale, logged=options.logged)
     statistics = Statistics(
         n_cells=totals.sums.n_cells,
         effect=scaled.effect,
@@ -103,7 +110,7 @@ def tabulate(
         totals=totals,
         gain=scaled.gain,
         statistics=statistics,
-        problems=lift_problems(totals, logged=options.logged) if request.scale == "lift" else [],
+        problems=lift_problems(totals, logged=options.logged) if scale == "lift" else [],
     )
 
 
@@ -178,7 +185,7 @@ def _check_joint(n_rows: int) -> None:
     if n_rows > MOST_JOINT_ROWS:
         raise PanelError(
             f"Simultaneous bands are limited to {MOST_JOINT_ROWS:,} rows, as are covariances and "
-            f"joint tests, and tables with `versus`. This table has {n_rows:,}. Use a coarser "
-            "`per` or `by`.",
+            f"joint tests, and tables with `versus` or `planned`. This table has {n_rows:,}. Use a "
+            "coarser `per` or `by`.",
             Code.TOO_LONG_A_TABLE,
         )

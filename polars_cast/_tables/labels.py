@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._common.options import Options
+from .._common.options import Options, Per
 from .._core.blocks.arrays import Ints
 from .._core.blocks.block import Block, Blocks
 from .._core.estimate import Estimate
@@ -31,7 +31,8 @@ class Splits(NamedTuple):
     @staticmethod
     def in_memory(ids: Ids, panel: Panel) -> "Splits":
         """`ids` numbers the rows of the frame that the panel came from."""
-        return Splits(table=ids.table, attach=partial(with_split, panel.spread(ids.codes)))
+        labels = panel.spread(panel.rows.among(ids.codes))
+        return Splits(table=ids.table, attach=partial(with_split, labels))
 
     @property
     def n_labels(self) -> int:
@@ -64,9 +65,9 @@ def rows_of_split(table: EffectTable, label: int) -> EffectTable:
     )
 
 
-def place_on_axis(keys: Keys, position: Ints, present: Ints, options: Options) -> Ints:
+def place_on_axis(per: Per, position: Ints, present: Ints, options: Options) -> Ints:
     """Positions as the user counts them; a period or a cohort, by its place in the calendar."""
-    match keys.per:
+    match per:
         case "period":
             return present[position]
         case "cohort":

@@ -16,7 +16,7 @@ from .._core.inference.differences import differences
 from .._core.inference.totals import Totals
 from .._panel.values.codes import gather
 from .._panel.values.ids import Ids
-from .effect_table import EffectTable, Statistics, tabulate
+from .effect_table import EffectTable, scaled_table, tabulate
 
 _NO_ROW = -1
 _MOST_NAMED = 20  # groups in a message
@@ -78,23 +78,9 @@ def tabulate_differences(
             f'{show(request.versus)} has no estimated cell in the same "{request.per}".'
         )
         problems.append(Problem(Code.NO_GROUPS_TO_COMPARE, message))
-    difference = totals.sums.total
-    statistics = Statistics(
-        n_cells=totals.sums.n_cells,
-        effect=difference,
-        se=totals.se,
-        lower=difference - totals.margin,
-        upper=difference + totals.margin,
-        p_value=totals.p_value,
-    )
-    return EffectTable(
-        position=table.position[rows],
-        split=table.split[rows],
-        totals=totals,
-        gain=np.ones(len(rows)),
-        statistics=statistics,
-        problems=problems,
-    )
+    # The differences are on the requested scale already.
+    compared = scaled_table(table.position[rows], table.split[rows], totals, "total", options)
+    return compared._replace(problems=problems)
 
 
 def _matches(groups: pl.Series, versus: object) -> Bools:

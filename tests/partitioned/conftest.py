@@ -1,6 +1,5 @@
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 
 from polars_cast import simulate
 
@@ -20,14 +19,3 @@ def frame():
 @pytest.fixture(scope="session")
 def gappy(frame):
     return frame.sample(fraction=0.93, seed=1)
-
-
-@pytest.fixture(scope="package")
-def dask():
-    """Closed after these tests, since even an idle cluster keeps the cores busy."""
-    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **options) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client

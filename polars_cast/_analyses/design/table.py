@@ -38,7 +38,9 @@ def design_table(
     brief: Brief,
     schema: dict[str, pl.DataType],
 ) -> pl.DataFrame:
-    input_format, ((_, given),) = read_groups(data, columns, options, batch)
+    reading = read_groups(data, columns, options, batch)
+    input_format = reading.input_format
+    ((_, given),) = reading.members
     panel = Panel.from_rows(given, input_format, options)
     history = History.from_panel(panel, input_format, options)
     schedule = schedule_for(history.n_periods, max(brief.lengths))

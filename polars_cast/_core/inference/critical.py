@@ -12,7 +12,7 @@ _ROUNDING = 1e-10  # an eigenvalue of a correlation matrix up to this is taken f
 
 def critical_value(level: float, df: Floats) -> Floats:
     """For two-sided intervals."""
-    return _upper_quantile((1 - level) / 2, df)
+    return upper_quantile((1 - level) / 2, df)
 
 
 def p_value(effect: Floats, error: Floats, df: Floats) -> Floats:
@@ -28,17 +28,17 @@ def simultaneous_value(level: float, df: Floats, covariance: Floats, seed: int) 
     Normal draws give the pointwise tail at which all G intervals hold together. Each interval then
     takes Student's quantile for that tail, with its own degrees of freedom.
     """
-    largest = _largest_of_draws(_correlation(covariance), seed)
+    largest = _largest_of_draws(correlation_of(covariance), seed)
     tail = special.ndtr(-np.quantile(largest, level))
     # Simulation noise must not take it outside Šidák's bound and the pointwise one.
     sidak_tail = (1 - level ** (1 / len(covariance))) / 2
     pointwise_tail = (1 - level) / 2
-    return _upper_quantile(float(np.clip(tail, sidak_tail, pointwise_tail)), df)
+    return upper_quantile(float(np.clip(tail, sidak_tail, pointwise_tail)), df)
 
 
 def joint_p_value(effect: Floats, covariance: Floats, df: float) -> float:
     """Wald's test that all effects (G,) are zero; Hotelling's form when the df are finite."""
-    values, vectors = np.linalg.eigh(_correlation(covariance))
+    values, vectors = np.linalg.eigh(correlation_of(covariance))
     kept = values > _ROUNDING
     standardised = ratio(effect, np.sqrt(np.diag(covariance)))
     components = vectors[:, kept].T @ standardised
@@ -67,17 +67,18 @@ def _largest_of_draws(correlation: Floats, seed: int) -> Floats:
     return np.concatenate(largest)
 
 
-def _upper_quantile(tail: float, df: Floats) -> Floats:
+def upper_quantile(tail: float | Floats, df: Floats) -> Floats:
     """The value that Student's t exceeds with probability `tail`."""
     if np.isinf(df).all():
         return np.full(df.shape, -special.ndtri(tail))
-    distinct, index = np.unique(df, return_inverse=True)
+    # Many rows share their degrees of freedom, and the quantile is slow.
+    distinct, index = (df, slice(None)) if np.ndim(tail) else np.unique(df, return_inverse=True)
     is_normal = np.isinf(distinct)
     student = special.stdtrit(np.where(is_normal, 1.0, distinct), tail)
     lower_quantile = np.where(is_normal, special.ndtri(tail), student)
     return -lower_quantile[index]
 
 
-def _correlation(covariance: Floats) -> Floats:
+def correlation_of(covariance: Floats) -> Floats:
     deviation = np.sqrt(np.diag(covariance))
     return ratio(covariance, np.outer(deviation, deviation))

@@ -51,8 +51,8 @@ def season_problems(estimate: Estimate, columns: Columns, options: Options) -> I
         )
 
     predictor = estimate.predictor
-    n_pre = predictor.cohort_n_pre[predictor.estimable.any(axis=1)]
-    too_short = n_pre[n_pre < _LEAST_CYCLES * season]
+    launches = predictor.cohort_n_pre[predictor.estimable.any(axis=1)]
+    too_short = launches[launches < _LEAST_CYCLES * season]
     if len(too_short):
         n_units = int(estimate.qr.cohort_sizes[too_short].sum())
         yield Problem(

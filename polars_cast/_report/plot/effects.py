@@ -1,4 +1,4 @@
-"""Tables of effects, over time or in order of size. A table has its keys, and then `STATISTICS`."""
+"""Tables of effects, over time or in order of size. A table has its keys before `STATISTICS`."""
 
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ def over_time(
 ) -> alt.LayerChart | alt.FacetChart:
     """The table's first key is the time axis, and each group of any others gets a panel."""
     notes = list(notes)
+    decided = table.get_column("decided") if request.planned is not None else pl.lit(False)
+    table = table[:, : table.columns.index("p_value") + 1]
     n_placebo = 0
     if placebo is not None:
         n_placebo = placebo.height
@@ -43,7 +45,8 @@ def over_time(
         panel=style.panel_labels(groups),
         series=np.where(np.arange(table.height) < n_placebo, _PLACEBO, _EFFECT),
     )
-    data = data.with_columns(units=_units_behind(cumulative=request.cumulative))
+    data = data.with_columns(units=_units_behind(cumulative=request.cumulative), decided=decided)
+    data = data.with_columns(decides=pl.col("decided").cum_sum().over("panel") == 1)
     shown = _reduce(data, _panels_in_key_order(data["panel"], groups))
     notes += shown.notes
 
@@ -57,6 +60,8 @@ def over_time(
     )
     if is_relative:
         notes.append(_RELATIVE_TIME_NOTES[request.per])
+    if request.planned is not None:
+        notes.append(_decision_note(shown))
     if groups.width:
         title = style.heading(f"{main}, by {style.names(groups)}", *notes)
         return style.faceted(layers, shown.panels, title, y="shared")
@@ -135,7 +140,7 @@ def _reduce(data: pl.DataFrame, panels: list[str]) -> _Shown:
     for panel in panels:
         rows = np.flatnonzero(data["panel"] == panel)
         kept_by_panel.append(rows[thinning.thinned(series[:, rows], rows_per_panel)])
-    kept = np.sort(np.concatenate(kept_by_panel))
+    kept = np.unique(np.concatenate([*kept_by_panel, np.flatnonzero(data["decides"])]))
     notes.append(thinning.note(len(kept), data.height))
     return _Shown(data=data[kept], panels=panels, notes=notes)
 
@@ -158,4 +163,15 @@ def _time_layers(
     if is_relative:
         event = alt.Chart(data).mark_rule(color=style.GREY, strokeDash=style.DASHES)
         layers += event.encode(x=alt.datum(-0.5))
+    if data["decides"].any():
+        decision = base.transform_filter(alt.datum.decides).mark_rule(strokeWidth=2)
+        layers += decision.encode(color=alt.value(style.ORANGE))
     return layers
+
+
+def _decision_note(shown: _Shown) -> str:
+    decisions = shown.data.filter("decides")["when"]
+    if decisions.is_empty():
+        return "Not decided: no planned look's interval excludes 0."
+    when = f" at {style.text(decisions.item())}" if len(shown.panels) == 1 else ""
+    return f"Orange line: decided{when}, when the interval first excluded 0."

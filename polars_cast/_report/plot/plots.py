@@ -102,22 +102,16 @@ class Plots:
         seed: int = 0,
         placebo: int = 0,
         versus: object = None,
+        planned: int | None = None,
     ) -> alt.LayerChart | alt.FacetChart:
         """Draw the table that `Fit.effects` gives, with its intervals.
 
         With per="event_time", `placebo` adds the placebo effects of that many periods before
         adoption. You cannot combine `placebo` with `cumulative` or `versus`. The other arguments
-        are those of `Fit.effects`.
+        are those of `Fit.effects`. With `planned`, a line marks when the test was decided.
         """
         options = self._study.options
-        request = Request(
-            per=per,
-            scale=scale,
-            cumulative=cumulative,
-            simultaneous=simultaneous,
-            seed=seed,
-            versus=versus,
-        )
+        request = Request.parse(locals(), options)
         if placebo and (per != "event_time" or cumulative):
             raise PanelError(
                 '`placebo` needs per="event_time", and cannot be used with `cumulative`. The '
@@ -241,6 +235,8 @@ def _effects_notes(
     interval = style.interval_name(options)
     if request.simultaneous:
         interval += ", simultaneous for the effects"
+    if request.planned is not None:
+        interval += f", which holds at every look up to the planned {request.planned:,}"
     notes = [f"With the {interval}.", style.caveat(options)]
     if request.versus is not None:
         points = ", in percentage points" if measure.percent else ""

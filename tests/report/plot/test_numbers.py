@@ -211,3 +211,14 @@ def test_a_logged_lift_is_drawn_and_named(positive):
     chart = fitted.plot.effects(scale="lift")
     np.testing.assert_allclose(data(chart)["effect"], fitted.effects()["effect"].exp() - 1)
     assert "with the logarithm undone" in words(chart)
+
+
+@pytest.mark.parametrize("effect", [0.0, 3.0])
+def test_planned_looks_show_the_decision(effect):
+    fitted = fit(simulate(30, 40, effect=effect, n_cohorts=1), estimator="locked")
+    looks = {"cumulative": True, "planned": 12}
+    table = fitted.effects(**looks)
+    chart = fitted.plot.effects(**looks)
+    np.testing.assert_allclose(data(chart)["lower"], table["lower"])
+    first = table.filter("decided")["period"].min()
+    assert (f"decided at {first}," if effect else "Not decided") in words(chart)
