@@ -33,6 +33,7 @@ nav:
   - Background:
       - method.md
       - benchmarks.md
+      - benchmarks/nightly.md
       - architecture.md
 
 validation:

@@ -112,5 +112,6 @@ BAD_LOADS = {
     "a last day that is 30% loaded in two treated units": scaled(slice(2), -1, 0.3),
     "a last day that is half loaded in five units": scaled(5, -1, 0.5),
     "a last day that is half loaded in 28 units": scaled(28, -1, 0.5),
+    "a last day that is 30% loaded in every unit": scaled(slice(None), -1, 0.3),
     "three last days of zeros in every unit": scaled(slice(None), slice(-3, None)),
 }

@@ -7,11 +7,12 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
 import polars as pl
 
 from .._common.errors import Code, PanelError
 from .._common.options import Options
-from .._common.progress import progress_bar
+from .._common.progress import progress_bar, progress_steps
 from .._core.blocks.threads import serial_blas
 from .._panel.groups import Group
 from .._panel.input_format import InputFormat, Rows
@@ -28,6 +29,8 @@ Members = Iterable[tuple[Group, Rows]]
 # workers wait for it at the end.
 _LEAST_TASKS = 128
 _MOST_ROWS_IN_TASK = 2**16
+_MOST_PENDING = 64  # tasks, each of which holds a copy of its rows
+_SPARE_BYTES = 30_000_000  # glibc ignores more than 32 MB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,16 +61,19 @@ class Groups:
         """What `work` makes of each group that succeeds, in order. An executor pickles both."""
         job = _Job(input_format=self.input_format, options=self.options, work=work)
         executor = self.batch.executor
+        switch = None if self.n_groups > 1 else False
         if executor is None:
-            switch = None if self.n_groups > 1 else False
             members = progress_bar(self.members, self.n_groups, "Fitting groups", switch)
             return job.run(members, self.batch)
 
         rows_in_task = min(self.n_rows // _LEAST_TASKS, _MOST_ROWS_IN_TASK)
         results: dict[Group, Result] = {}
-        for done in _on_workers(executor, job, _in_tasks(self.members, rows_in_task)):
-            self.batch.absorb([done.batch])
-            results |= done.results
+        with progress_steps(self.n_groups, "Fitting groups", switch) as count_group:
+            for done in _on_workers(executor, job, _in_tasks(self.members, rows_in_task)):
+                self.batch.absorb([done.batch])
+                results |= done.results
+                for _ in done.batch.groups:
+                    count_group()
         return results
 
 
@@ -119,14 +125,20 @@ def _on_workers(
     """
     packed_job = _pack(job)
     pending = deque[Future[bytes]]()
+
+    def earliest() -> _Done[Result]:
+        done: _Done[Result] = pickle.loads(pending.popleft().result())
+        if done.error is not None:
+            raise done.error
+        return done
+
     try:
         for task in tasks:
-            pending.append(executor.submit(_run_packed, packed_job, pickle.dumps(task)))
-        for _ in progress_bar(range(len(pending)), len(pending), "Fitting batches of groups", None):
-            done: _Done[Result] = pickle.loads(pending.popleft().result())
-            if done.error is not None:
-                raise done.error
-            yield done
+            pending.append(executor.submit(_run_packed, packed_job, pickle.dumps(task, protocol=5)))
+            if len(pending) >= _MOST_PENDING:
+                yield earliest()
+        while pending:
+            yield earliest()
     except BrokenExecutor as error:
         raise PanelError(
             "A worker of `executor` stopped before its groups were fitted, so there is no result. "
@@ -150,10 +162,13 @@ def _pack(job: _Job[Result]) -> bytes:
 
 
 def _run_packed(packed_job: bytes, packed_members: bytes) -> bytes:
+    # Until glibc has freed one large block, it hands each freed array back to the system. That made
+    # a fresh worker a fifth slower than the process that read the frame.
+    np.empty(_SPARE_BYTES, np.uint8)
     job: _Job[object] = pickle.loads(packed_job)
     batch = Batch(job.options.strict)
     try:
         done = _Done(results=job.run(pickle.loads(packed_members), batch), batch=batch)
     except PanelError as error:
         done = _Done(results={}, batch=batch, error=error)
-    return pickle.dumps(done)
+    return pickle.dumps(done, protocol=5)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -45,12 +46,15 @@ def groups(
 
 def members(ids: Ids) -> Iterator[tuple[Group, Ints]]:
     """Each group that has rows, and their positions."""
-    order = np.argsort(ids.codes, kind="stable")
-    heads = run_heads(ids.codes[order])
-    numbers = ids.codes[order[heads]]
+    heads = run_heads(ids.codes)
+    order = None  # if each group's rows lie together, in the order of the groups
+    if (np.diff(ids.codes[heads]) < 0).any():
+        order = np.argsort(ids.codes, kind="stable")
+        heads = run_heads(ids.codes[order])
+    numbers = ids.codes[heads if order is None else order[heads]]
     keys = ids.table[numbers].iter_rows(named=True)
-    positions_by_group = np.split(order, heads[1:])
-    # Not strict: without any rows there is no group, but `np.split` still gives one part.
-    for number, key, positions in zip(numbers.tolist(), keys, positions_by_group, strict=False):
+    ends = pairwise([*heads.tolist(), len(ids.codes)])
+    for number, key, (start, stop) in zip(numbers.tolist(), keys, ends, strict=True):
+        positions = np.arange(start, stop) if order is None else order[start:stop]
         name = ", ".join(f"{column}={show(value)}" for column, value in key.items())
         yield Group(number=number, name=name, row=int(positions[0])), positions

@@ -1,4 +1,4 @@
-"""Find a last period that is only partly loaded in some units, or not at all in any.
+"""Find a last period that is only partly loaded, in some units or in all.
 
     fall[t, i] = outcome[t, i] / what the unit's own past and the period's other units predict
 
@@ -31,6 +31,7 @@ _CYCLES = 3  # back, whose median predicts a cell
 _AS_USUAL = 0.9  # a share of the prediction from which a unit counts as fully loaded
 _UPPER_UNITS = 0.9  # the quantile at which to look for such units, if most are not
 _DEEPEST_EFFECT = 0.5  # that may reach most treated units at once, after their first period
+_DEEPEST_SHARED = 0.55  # a fall of all units that passes, though no recent period had one
 _LEAST_UNITS = 3  # for a median to outvote one
 _LEAST_ACTIVE = 10  # units that are usually not 0, so that all being 0 is no chance
 
@@ -231,6 +232,9 @@ def _yardstick_at(lag: int, outcome: Floats, n_pre: Ints, *, whole_numbers: bool
         factor=np.where(most_fall, np.fmin(upper, 1), median),
         spread=np.where(most_fall, 1.0, spread),
     )
+    # A file that was cut short is short in every unit. No unit then shows what is usual.
+    if median[-1] < _DEEPEST_SHARED and not (median[:-1] < _MOST_LOADED).any():
+        periods.factor[-1] = periods.spread[-1] = 1.0
     errors = np.minimum(np.abs(untreated[:-1] - 1), 1)
     return _Trial(
         yardstick=_Yardstick(

@@ -156,7 +156,7 @@ def data_problems(
             f"{findings.unloaded.describe(columns.outcome, periods)} at the end of the panel, as "
             "if the latest data were not fully loaded. That can look like an effect, or hide one. "
             f"`Fit.outliers()` lists the cells. Filter out the rows from {first} on, until they "
-            "are complete.",
+            "are complete. If the fall is real, as on a holiday, this ends with the next period.",
             findings.unloaded.units,
         )
     for wild, runs in zip(screening.wild_covariates, findings.covariates, strict=True):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..values.codes import Coded, encode, renumber
+from ..._core.blocks.arrays import slabs
+from ..values.codes import Coded, distinct_codes, encode
 from ..values.ids import Ids
 from .moments import lookup_keys
 
@@ -70,8 +71,11 @@ def _distinct_pairs(groups: Ids | None, column: Coded) -> pl.DataFrame:
     if groups is None:
         return pl.DataFrame()
     n_values = len(column.values)
-    pairs = groups.codes.astype(np.int64) * n_values + column.codes
-    present, _ = renumber(pairs, groups.table.height * n_values)
+    in_slabs = []
+    for rows in slabs(len(column.codes), 8):  # a copy of the whole column would cost more
+        pairs = groups.codes[rows].astype(np.int64) * n_values + column.codes[rows]
+        in_slabs.append(distinct_codes(pairs, groups.table.height * n_values))
+    present = np.unique(np.concatenate(in_slabs))
     group, value = np.divmod(present, n_values)
     return pl.DataFrame({"group": groups.table[group].to_struct(), "value": column.values[value]})
 

@@ -39,7 +39,7 @@ def gather(column: pl.Series, positions: Ints | pl.Series) -> pl.Series:
 
 def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     """The codes below `size` that occur, and each row's position among them."""
-    if size > 4 * len(codes) + _SAMPLE:  # sorting is cheaper than a table of that size
+    if _is_sparse(codes, size):
         return np.unique(codes, return_inverse=True)
     present = occurring(codes, size)
     if len(present) == size:
@@ -47,6 +47,16 @@ def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     position = np.zeros(size, _CODE)
     position[present] = np.arange(len(present))
     return present, recode(position, codes)
+
+
+def distinct_codes(codes: Ints, size: int) -> Ints:
+    """The first part of what `renumber` gives."""
+    return np.unique(codes) if _is_sparse(codes, size) else occurring(codes, size)
+
+
+def _is_sparse(codes: Ints, size: int) -> bool:
+    """Whether sorting is cheaper than a table of that size."""
+    return size > 4 * len(codes) + _SAMPLE
 
 
 def occurring(codes: Ints, size: int) -> Ints:
