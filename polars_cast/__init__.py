@@ -13,7 +13,7 @@ from ._api.design import design
 from ._api.entry import fit, infer
 from ._api.partitioned import fit_partitioned, infer_partitioned
 from ._api.simulate import simulate
-from ._api.tables import effects, power, problems
+from ._api.tables import backtest, effects, power, problems
 from ._common.errors import PanelError, PanelWarning
 from ._common.version import __version__ as __version__
 
@@ -24,6 +24,7 @@ __all__ = [
     "PanelError",
     "PanelWarning",
     "PartitionedFit",
+    "backtest",
     "design",
     "effects",
     "fit",

@@ -6,7 +6,6 @@ import polars as pl
 from .._common.errors import Code, Findings, PanelError, counted
 from .._common.options import ColumnList, Request, Scale
 from .._common.schema import side_by_side
-from .._core.inference.critical import joint_p_value
 from .._fitting.refit import Moved, check_pretended_weights, options_for_checks, try_refit
 from .._fitting.registry import lookup
 from .._tables.effects import Tabulator
@@ -35,7 +34,7 @@ def placebo(tabulator: Tabulator, periods: int, by: ColumnList | None, scale: Sc
             Code.NO_CELL_TO_COUNT,
         )
 
-    joint = joint_p_value(totals.sums.total, totals.covariance, totals.sums.df.min())
+    joint = totals.joint_p_value
     event_time, *other_keys = keys
     frame = side_by_side(
         [

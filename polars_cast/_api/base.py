@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import polars as pl
 
-from .._analyses import diagnostics, placebo
+from .._analyses import backtest, diagnostics, placebo
 from .._common.arguments import checked
 from .._common.options import ColumnList, Per, Request, Scale
 from .._core.blocks.arrays import Floats
@@ -163,6 +163,26 @@ class BaseFit(ABC):
         the placebo effects together and is the same on every row.
         """
         return with_warnings(placebo.placebo(self._tabulator(), periods, by, scale))
+
+    @checked()
+    @serial_blas()
+    def backtest(self, by: ColumnList | None = None, scale: Scale = "mean") -> pl.DataFrame:
+        """Repeat the whole test at earlier dates, when it should find no effect.
+
+        The test keeps its units and its length, and staggered launches move together. It runs just
+        before the real test, one length earlier, and on the same dates a year before, as far as the
+        history allows. The intervals are always robust. `by` and `scale` are as in `effects`.
+
+        The check fails if `joint_p_value` is under 0.05. If an earlier test in the same units is
+        the cause, make their outcome null in its periods, and fit again.
+
+        Returns
+        -------
+        A table with a row for each backtest: its `start`, its `end`, `when` that was, and the
+        columns of `effects("overall")`. `joint_p_value` tests all the rows together.
+        """
+        splits = self._tabulator().groups(by)
+        return with_warnings(backtest.backtest(self._fitted, splits, scale))
 
     @serial_blas()
     def summary(self) -> pl.DataFrame:

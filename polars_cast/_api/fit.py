@@ -11,7 +11,8 @@ from .._analyses import calibration, diagnostics, donors, robustness
 from .._analyses.fitted import FittedValues, fitted_values
 from .._analyses.sensitivity.table import sensitivity as sensitivity_table
 from .._common.arguments import RULES, checked
-from .._common.options import Bounds, Column, ColumnList, Restriction, Scale
+from .._common.errors import PanelError
+from .._common.options import Bounds, Column, ColumnList, Outlay, Restriction, Scale, SpendIs
 from .._common.schema import added_names
 from .._core.blocks.threads import serial_blas
 from .._core.inference.cells import TreatedCells
@@ -37,6 +38,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._report.plot import Plots
+
+
+class _Default(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+# An order is not worth 1, so a page must not judge the spend by a value that nobody gave.
+_NO_VALUE = _Default(1.0)
 
 
 def fit_frame(call: Call) -> "Fit":
@@ -106,7 +115,13 @@ class Fit(BaseFit):
     @checked()
     @serial_blas()
     def returns(
-        self, spend: float | Column, value: float = 1.0, by: ColumnList | None = None
+        self,
+        spend: float | Column,
+        value: float = 1.0,
+        by: ColumnList | None = None,
+        *,
+        cooldown: int = 0,
+        spend_is: SpendIs = "extra",
     ) -> pl.DataFrame:
         """Compare the total effect with what the treatment cost.
 
@@ -115,23 +130,30 @@ class Fit(BaseFit):
         spend
             The extra money that the treatment cost. Pass one number for the whole treatment, or a
             column with each row's own amount. A column is summed over the treated rows that have an
-            estimated effect.
+            estimated effect. A negative spend is money saved, so that a fall in the outcome gives a
+            positive return and cost.
         value
             What one unit of the outcome is worth.
         by
             As in `effects`. To use `by`, pass `spend` as a column.
+        cooldown
+            How many periods after an exit count towards the effect. It needs exits="follow".
+        spend_is
+            "total" says that the column is each unit's whole spend, in every period. The extra
+            spend is then estimated as an effect on spend, and gains an interval. The ratios'
+            intervals allow for both errors, and are unbounded if the extra spend may be 0.
 
         Returns
         -------
         A table with one row for each group. It has the group's keys, the first and last periods
         that count (`start` and `end`), the `spend`, and the total `effect` with its `se`.
-        `cost_per_effect` is spend / effect, and is infinite where the effect is 0 or less.
+        `cost_per_effect` is spend / effect, and is infinite where that is 0 or less.
         `return_on_spend` is value × effect / spend, so 1 breaks even. The effect and both ratios
         have intervals, in columns that end in `_lower` and `_upper`.
         """
-        result = returns(
-            self._study, self._frame, self._tabulator(), spend=spend, value=value, by=by
-        )
+        outlay = Outlay(spend=spend, spend_is=spend_is, value=value)
+        tabulator = self._tabulator()
+        result = returns(self._study, self._frame, tabulator, outlay, by=by, cooldown=cooldown)
         return with_warnings(result)
 
     @serial_blas()
@@ -293,12 +315,18 @@ class Fit(BaseFit):
         path: str | PathLike[str],
         title: str | None = None,
         spend: float | Column | None = None,
-        value: float = 1.0,
+        value: float = _NO_VALUE,
+        *,
+        by: ColumnList | None = None,
+        cooldown: int = 0,
+        spend_is: SpendIs = "extra",
+        currency: str | None = None,
+        treatment: str | None = None,
     ) -> None:
-        """Write one HTML page that explains the result to a reader who is not a statistician.
+        """Write one HTML page for a reader who has to decide, and is not a statistician.
 
-        The page has the answer, charts, checks, warnings and settings, and needs no network. The
-        checks refit the panel, so a report takes about as long as `placebo` and `robustness`
+        The page has the decision, charts, checks, warnings and settings, and needs no network. The
+        checks refit the panel, so a report takes about as long as `backtest` and `robustness`
         together. Reports need the [report] extra.
 
         Parameters
@@ -307,20 +335,31 @@ class Fit(BaseFit):
             The file to write. An existing file is replaced only once the new file is complete.
         title
             The page's heading. The default heading names the outcome.
-        spend, value
-            As in `returns`. If you pass `spend`, the page also gives the cost and the return.
+        spend, value, cooldown, spend_is
+            As in `returns`. With `spend`, the page gives the cost. If you pass `value` too, even
+            as 1, it leads with whether the spend paid for itself.
+        by
+            The column that names each unit's arm. Each arm then has its result, and the arms are
+            compared.
+        currency
+            A sign or a code for money, such as "$" or "EUR".
+        treatment
+            What to call the treatment, such as "the TV campaign".
         """
-        from .._report.page import write_report
+        from .._report.page import Order, write_report
 
-        write_report(
-            path,
-            self._study,
-            self._frame,
-            self._tabulator(),
+        if spend is None and spend_is != "extra":
+            raise PanelError("`spend_is` describes the column `spend`. Pass that column too.")
+        order = Order(
             title=title,
-            spend=spend,
-            value=value,
+            outlay=None if spend is None else Outlay(spend=spend, spend_is=spend_is, value=value),
+            has_value=value is not _NO_VALUE,
+            by=by,
+            cooldown=cooldown,
+            currency=currency,
+            treatment=treatment,
         )
+        write_report(path, self._study, self._frame, self._tabulator(), order)
 
     @property
     def plot(self) -> "Plots":

@@ -34,6 +34,7 @@ class CastPanel:
     fit = _method(entry.fit)
     effects = _method(tables.effects)
     problems = _method(tables.problems)
+    backtest = _method(tables.backtest)
     design = _method(design.design)
     power = _method(tables.power)
     plot_power = _method(charts.plot_power)

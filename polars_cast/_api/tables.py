@@ -25,7 +25,13 @@ from .._common.options import (
     Season,
     Trends,
 )
-from .._common.schema import AUDIT_COLUMNS, POWER_FIGURES, STATISTICS, problem_columns
+from .._common.schema import (
+    AUDIT_COLUMNS,
+    POWER_FIGURES,
+    STATISTICS,
+    backtest_columns,
+    problem_columns,
+)
 from .._panel.values.frames import Frame
 from .._panel.values.keys import Keys
 from .call import Call
@@ -178,6 +184,61 @@ def problems(
         return problems_by_group(data, call.columns, call.options, batch)
 
     return call.table(compute, list(problem_columns(call.columns.time.dtype).items()), quiet=True)
+
+
+@keeps_laziness
+@checked()
+def backtest(
+    frame: Frame,
+    *,
+    unit: ColumnList,
+    time: Column,
+    outcome: Column,
+    treated_from: Column | None = None,
+    treated: Column | None = None,
+    weights: Column | None = None,
+    covariates: ColumnList | None = None,
+    cluster: ColumnList | None = None,
+    estimator: Estimator = "cast",
+    rank: Rank = "auto",
+    half_life: HalfLife = "auto",
+    trends: Trends = "auto",
+    season: Season = "auto",
+    level: float = 0.95,
+    inference: Inference | None = None,
+    anticipation: int = 0,
+    never_treated: object = None,
+    missing: Missing = "fill",
+    outliers: Outliers = "keep",
+    logged: bool = False,
+    exits: Exits = "raise",
+    by: ColumnList | None = None,
+    scale: Scale = "mean",
+    over: ColumnList | None = None,
+    strict: bool = True,
+    executor: Executor | Cluster | None = None,
+) -> pl.DataFrame | pl.LazyFrame:
+    """Fit a panel, and repeat its test at earlier dates, in one call.
+
+    The arguments are those of `infer` and of `Fit.backtest`. A LazyFrame stays lazy.
+
+    Returns
+    -------
+    A table with the `over` keys and the columns of `Fit.backtest`. With strict=False, a group that
+    cannot be backtested has one row of nulls, and a last column, `error`, says why.
+    """
+    call = Call.parse(locals()).on(executor)
+    keys = Keys.parse("overall", by, call.schema, call.columns, call.options)
+
+    def compute(data: pl.DataFrame, batch: "Batch") -> pl.DataFrame:
+        from .._analyses.backtest import backtest_by_group
+        from .._tables.by_group import Grouped
+
+        grouped = Grouped.from_frame(data, call.columns, call.options, batch)
+        return backtest_by_group(grouped, keys, scale)
+
+    fields = [*keys.schema, *backtest_columns(call.columns.time.dtype).items()]
+    return call.table(compute, [*fields, *_error_column(call)], columns_read=keys.columns_read)
 
 
 @keeps_laziness

@@ -84,8 +84,10 @@ def _is_group(value: object) -> bool:
     return value is None or isinstance(value, Enum) or _is_flag(value) or _is_one_value(value)
 
 
-def _is_amount(value: Any) -> bool:
-    return (_is_number(value) or isinstance(value, Decimal)) and 0 < float(value) < float("inf")
+def _is_amount(value: Any, *, signed: bool = False) -> bool:
+    if not (_is_number(value) or isinstance(value, Decimal)):
+        return False
+    return 0 < (abs(float(value)) if signed else float(value)) < float("inf")
 
 
 def _is_range_of_shares(value: object) -> bool:
@@ -105,6 +107,7 @@ def _is_season(value: Any) -> bool:
 
 
 _AMOUNT = Rule(_is_amount, "be a number above 0")
+_TEXT = Rule(lambda value: isinstance(value, str), "be text")
 _LONGEST_SEASON = 1000  # the cost of choosing its covariance grows as its cube
 
 FLAG = Rule(_is_flag, "be True or False")
@@ -136,7 +139,7 @@ RULES: Mapping[str, Rule] = {
     "exits": choice(options.Exits),
     "strict": FLAG,
     # What to give.
-    "prefix": Rule(lambda value: isinstance(value, str), "be text"),
+    "prefix": _TEXT,
     "per": choice(options.Per),
     "scale": choice(options.Scale),
     "cumulative": FLAG,
@@ -144,9 +147,12 @@ RULES: Mapping[str, Rule] = {
     "planned": count(1).or_else(None),
     "versus": Rule(_is_group, "be one value of `by`, such as the name of an arm"),
     "spend": Rule(
-        lambda value: isinstance(value, str | pl.Expr) or _is_amount(value),
-        "be a total above 0, or a column or expression that has each row's amount",
+        lambda value: isinstance(value, str | pl.Expr) or _is_amount(value, signed=True),
+        "be a total above 0, or below 0 for money saved, or a column or expression that has each "
+        "row's amount",
     ),
+    "spend_is": choice(options.SpendIs),
+    "cooldown": count(0),
     "value": Rule(
         _is_amount,
         "be a number above 0. If less of the outcome is better, fit it with its sign reversed",
@@ -154,7 +160,7 @@ RULES: Mapping[str, Rule] = {
     "path": Rule(
         lambda value: isinstance(value, str | PathLike), 'be the name of a file, such as "a.html"'
     ),
-    "title": Rule(lambda value: isinstance(value, str), "be text").or_else(None),
+    **dict.fromkeys(("title", "currency", "treatment"), _TEXT.or_else(None)),
     "detail": FLAG,
     "audit": FLAG,
     "periods": count(1),

@@ -22,6 +22,7 @@ Outliers: TypeAlias = Literal["keep", "drop"]
 Exits: TypeAlias = Literal["raise", "follow"]
 Per: TypeAlias = Literal["period", "event_time", "exit_time", "cohort", "unit", "overall"]
 Scale: TypeAlias = Literal["mean", "weighted_mean", "total", "lift"]
+SpendIs: TypeAlias = Literal["extra", "total"]
 Restriction: TypeAlias = Literal["magnitude", "smoothness"]
 Bounds: TypeAlias = float | Iterable[float] | None
 
@@ -109,6 +110,15 @@ class Request:
                 "`planned` decides whether there was an effect, which the paper's intervals do not "
                 'test. Pass estimator="locked", or inference="robust".'
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outlay:
+    """The arguments that say what was spent, and what the outcome is worth."""
+
+    spend: float | Column
+    spend_is: SpendIs
+    value: float
 
 
 @dataclass(frozen=True, kw_only=True)

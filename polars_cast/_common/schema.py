@@ -46,6 +46,11 @@ def problem_columns(period_type: pl.DataType) -> dict[str, pl.DataType]:
     return {"code": text, "severity": text, "unit": text, "period": period_type, "message": text}
 
 
+def backtest_columns(period_type: pl.DataType) -> dict[str, pl.DataType]:
+    dates = {"start": period_type, "end": period_type, "when": pl.String()}
+    return {**dates, **STATISTICS, "joint_p_value": pl.Float64()}
+
+
 def cell_columns(*, counterfactual: Any, ite: Any, ite_se: Any, critical: Any) -> dict[str, Any]:
     """CELL_COLUMNS from CELL_PARTS and the period's critical value, as arrays or as expressions."""
     margin = critical * ite_se

@@ -84,7 +84,7 @@ def load_units(folder: Location) -> UnitTable:
 def _load_and_reduce(
     transforms: tuple[BlockTransform, ...], kernel: Callable[[Block], Summary], files: _Files
 ) -> Summary:
-    blocks = apply_transforms(load_blocks(files.folder), transforms)
+    blocks = load_blocks(files.folder)
     if files.labels is not None:
         blocks = with_split(load_arrays(files.labels)["labels"], blocks)
-    return blocks.map_reduce(kernel)
+    return apply_transforms(blocks, transforms).map_reduce(kernel)

@@ -1,13 +1,10 @@
-"""The overall effect in plain sentences, with which both the display and the report begin.
+"""The overall effect in plain sentences, with which the display begins.
 
 The sentences name no argument or method. Whatever does is a `Fact`, for the analyst.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
-
-import polars as pl
 
 from .._common.errors import PanelError, counted
 from .._common.options import Scale
@@ -16,7 +13,7 @@ from .._core.inference.totals import Totals
 from .._fitting.study import Study
 from .._tables.effect_table import lift_problems, on_scale, overall_effect
 from .._tables.logarithms import logarithm_problems, looks_logged
-from .numbers import Figure, amount, money
+from .numbers import Figure
 from .rates import looks_like_rate
 
 _NO_TEST = (
@@ -30,50 +27,29 @@ class Fact(NamedTuple):
     text: str
 
 
-class Spending(NamedTuple):
-    spend: float
-    value: float  # of one unit of outcome
-    cost: Figure
-    return_on_spend: Figure
-
-    @staticmethod
-    def from_returns(table: pl.DataFrame, value: float) -> "Spending":
-        row = table.select(pl.selectors.float()).fill_null(math.nan).row(0, named=True)
-
-        def figure(name: str) -> Figure:
-            return Figure(
-                estimate=row[name], lower=row[f"{name}_lower"], upper=row[f"{name}_upper"]
-            )
-
-        return Spending(
-            spend=row["spend"],
-            value=float(value),
-            cost=figure("cost_per_effect"),
-            return_on_spend=figure("return_on_spend"),
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class Answer:
     headline: str
     caveat: str = ""  # to be read with the headline, if it could mislead alone
     details: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # on the lift and the total
+    has_effect: bool = False
     facts: list[Fact] = field(default_factory=list)  # the calls that give its numbers
     scale: Scale  # of the headline's first figure
 
     def text(self) -> str:
-        return " ".join(filter(None, [self.headline, self.caveat, *self.details]))
+        return " ".join(filter(None, [self.headline, self.caveat, *self.details, *self.remarks]))
 
 
 class _Part(NamedTuple):
-    """What the answer says of the lift, of the total or of the cost."""
+    """What the answer says of the lift, or of the total."""
 
     clause: str = ""  # for the headline; empty if there is no such figure
     detail: str = ""
     fact: Fact | None = None
 
 
-def answer(study: Study, spending: Spending | None = None) -> Answer:
+def answer(study: Study) -> Answer:
     options = study.options
     mean_scale: Scale = "weighted_mean" if study.columns.weighted else "mean"
     try:
@@ -94,15 +70,13 @@ def answer(study: Study, spending: Spending | None = None) -> Answer:
     mean = figure_on_scale(study, table.totals, mean_scale)
     lift = _lift(study, table.totals)
     total = _total(study, table.totals)
-    cost = _Part() if spending is None else _cost(study, spending)
-    parts = [lift, total, cost]
+    parts = [lift, total]
 
     figures = [lift.clause or f"an average change of {mean}", total.clause]
-    headline = f"{_verdict(study, mean)} {' and '.join(filter(None, figures))}{cost.clause}."
+    headline = f"{_verdict(study, mean)} {' and '.join(filter(None, figures))}."
     details = [
         f"Brackets hold {100 * options.level:g}% intervals.",
         _mean_sentence(study, mean),
-        *(part.detail for part in parts if part.detail),
     ]
     if study.n_treated_without_outcome:
         left_out = counted(study.n_treated_without_outcome, "treated cell")
@@ -114,6 +88,8 @@ def answer(study: Study, spending: Spending | None = None) -> Answer:
         headline=headline,
         caveat="" if options.inference == "robust" else _NO_TEST,
         details=details,
+        remarks=[part.detail for part in parts if part.detail],
+        has_effect=True,
         facts=[*facts, *(part.fact for part in parts if part.fact)],
         scale="lift" if lift.clause else mean_scale,
     )
@@ -211,10 +187,7 @@ def _total(study: Study, totals: Totals) -> _Part:
     weights = study.columns.weights
     total = figure_on_scale(study, totals, "total")
     if weights is None:
-        detail = (
-            "The total adds up all treated units and periods, so it means nothing if "
-            f"{outcome} is a rate or an average."
-        )
+        detail = f"The total is a sum, so it means nothing if {outcome} is a rate or an average."
         return _Part(clause=f"a total change of {total}", detail=detail)
     detail = (
         "The weighted total adds up all treated units and periods. "
@@ -223,26 +196,6 @@ def _total(study: Study, totals: Totals) -> _Part:
         "by 1,000 if it is a rate per 1,000, and so on."
     )
     clause = f"a weighted total change of {total} in {outcome} × {weights.name}"
-    return _Part(clause=clause, detail=detail)
-
-
-def _cost(study: Study, spending: Spending) -> _Part:
-    if not spending.spend:
-        return _Part(detail="No cost is given, because nothing was spent where the effect is.")
-    outcome = study.columns.outcome.name
-    gain = "the weighted total" if study.columns.weighted else outcome
-    cost = spending.cost
-    if math.isfinite(cost.estimate):
-        clause = f", at a cost of {cost} for each extra unit of {gain}"
-    elif math.isfinite(cost.lower):
-        clause = f", so the spend shows no gain, and each extra unit would cost {cost.interval()}"
-    else:
-        clause = ", so the spend shows no gain"
-    detail = (
-        f"The spend was {money(spending.spend)}. If an extra unit of {gain} is worth "
-        f"{amount(spending.value)}, the return was {spending.return_on_spend} times the spend, "
-        "where 1 breaks even."
-    )
     return _Part(clause=clause, detail=detail)
 
 

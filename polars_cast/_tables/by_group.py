@@ -12,8 +12,7 @@ from .._common.errors import Code, PanelError, Problem
 from .._common.options import Options, Request
 from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats, Ints
-from .._core.estimate import Estimate
-from .._core.inference.cells import TreatedCells
+from .._core.blocks.block import Blocks
 from .._fitting.batch import Batch
 from .._fitting.groups import Groups
 from .._fitting.study import Study
@@ -25,7 +24,7 @@ from .._panel.values.ids import Ids
 from .._panel.values.keys import Keys
 from .effect_table import Statistics
 from .effects import Tabulation
-from .labels import key_columns, place_on_axis, with_split
+from .labels import Splits, key_columns, place_on_axis, with_split
 from .logarithms import logarithm_problems
 from .problems import Audit, audit_table, listed_by_group, problem_table
 
@@ -141,12 +140,12 @@ def integers(name: str, values: Floats) -> pl.Series:
     return pl.Series(name, values, nan_to_null=True).cast(pl.Int64)
 
 
-def labelled_cells(study: Study, estimate: Estimate) -> TreatedCells:
-    """Of an estimate of this study's panel, with any labels that `split_by` gave its rows."""
+def row_labels(study: Study) -> Callable[[Blocks], Blocks]:
+    """Gives this study's blocks any labels that `split_by` gave its rows."""
     split = study.panel.rows.split
     if split is None:
-        return estimate.cells
-    return replace(estimate.cells, blocks=with_split(study.panel.spread(split), estimate.blocks))
+        return Splits.none().attach
+    return partial(with_split, study.panel.spread(split))
 
 
 def effects_by_group(
@@ -174,7 +173,8 @@ def effects_by_group(
 
 def _effect_rows(tabulation: Tabulation, study: Study, *, audit: bool) -> GroupRows:
     options = study.options
-    table = tabulation.table(labelled_cells(study, study.estimate), options)
+    blocks = row_labels(study)(study.estimate.blocks)
+    table = tabulation.table(replace(study.estimate.cells, blocks=blocks), options)
     n_rows = len(table.split)
     if not n_rows and not options.strict:
         raise PanelError("No treated cell with an outcome is in this table.", Code.NO_CELL_TO_COUNT)

@@ -1,21 +1,26 @@
-"""The total effect set against what was spent: docs/reference.md, "Findings"."""
+"""The total effect set against what was spent: docs/reference.md, "Returns"."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from .._common.errors import Code, Findings, PanelError, Problem, counted
-from .._common.options import Column, ColumnList, Request
+from .._common.options import ColumnList, Outlay, Request
 from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats, Ints, ratio, sum_by
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Grouping
+from .._core.inference.fieller import Estimated, ratio_interval
 from .._fitting.study import Study
 from .._panel.values.codes import gather
 from .._panel.values.columns import Source, listed
+from .cooldown import cooldown_problems, with_cooldown
 from .effect_table import Statistics, no_effect, tabulate
 from .effects import Tabulator
+from .extra_spend import ExtraSpend, estimate_extra_spend
 from .logarithms import looks_logged
-from .spend import spend_by_cell, total_spend_problems
+from .spend import extra_spend_by_cell, total_spend_problems, whole_spend_by_cell
 
 _UNCOUNTED = -1
 
@@ -24,18 +29,16 @@ def returns(
     study: Study,
     frame: pl.DataFrame,
     tabulator: Tabulator,
+    outlay: Outlay,
     *,
-    spend: float | Column,
-    value: float,
     by: ColumnList | None,
+    cooldown: int,
 ) -> Findings:
     """`frame` is the one that was fitted."""
     _check_outcome_adds_up(study)
-    if listed(by) and not isinstance(spend, str | pl.Expr):
-        raise PanelError(
-            "A total `spend` cannot be split among the groups of `by`. Pass a column that has "
-            "each row's own amount, or leave `by` out."
-        )
+    _check_outlay(study, outlay, by)
+    problems = [*_fit_problems(study), *cooldown_problems(study, cooldown)]
+    study, tabulator = with_cooldown(study, tabulator, cooldown)
     splits = tabulator.groups(by)
     cells = splits.cells(study.estimate)
     request = Request(per="overall", scale="total")
@@ -43,60 +46,109 @@ def returns(
     if table.is_empty:
         raise no_effect()
     has_cells = table.statistics.n_cells > 0
-    statistics = Statistics._make(field[has_cells] for field in table.statistics)
+    total = Statistics._make(field[has_cells] for field in table.statistics)
     labels = table.split[has_cells]
 
-    label_by_cell = _labels_of_counted_cells(cells, study.panel.grid.shape)
+    label_by_cell = labels_of_counted_cells(cells, study.panel.grid.shape)
     has_effect = label_by_cell != _UNCOUNTED
-    group = labels.searchsorted(label_by_cell[has_effect])  # of each counted cell
-    problems = _fit_problems(study)
-    if isinstance(spend, str | pl.Expr):
-        by_cell = spend_by_cell(
-            study, frame, Source.parse("spend", spend, frame.schema), has_effect
-        )
-        spent = sum_by(group, by_cell.amounts[has_effect], len(labels))
-        problems += by_cell.problems
-    else:
-        spent = np.full(1, float(spend))
-        problems += total_spend_problems(study, has_effect)
-    if not spent.all():
-        message = (
-            f"The cost and the return are null in {counted(int((spent == 0).sum()), 'row')} where "
-            "nothing was spent on the treated rows."
-        )
-        problems.append(Problem(Code.SPEND_MISMATCH, message, topic="nothing spent"))
+    group = np.where(has_effect, labels.searchsorted(label_by_cell), _UNCOUNTED)
+    extra, spend_problems = _extra_spend(study, frame, outlay, group)
+    problems += [*spend_problems, *_ratio_problems(total, extra.amount)]
 
     _, period = np.nonzero(has_effect)
     columns = [
         *(gather(column, labels) for column in splits.table),
-        *_first_and_last_periods(study.periods, period, group),
-        *_figures(statistics, spent, float(value)),
+        *_first_and_last_periods(study.periods, period, group[has_effect]),
+        *_figures(total, extra, outlay),
     ]
     return Findings(table=side_by_side(columns), problems=problems)
 
 
-def _figures(total: Statistics, spent: Floats, value: float) -> list[pl.Series]:
-    """The spend is known, so the ends of the effect's interval give those of both ratios."""
-    if_spent = np.where(spent > 0, spent, np.nan)
+def _extra_spend(
+    study: Study, frame: pl.DataFrame, outlay: Outlay, group: Ints
+) -> tuple[ExtraSpend, list[Problem]]:
+    """`group` (N, T) numbers the cells that count."""
+    has_effect = group != _UNCOUNTED
+    if not isinstance(outlay.spend, str | pl.Expr):
+        total = np.full(1, float(outlay.spend))
+        return ExtraSpend.known(total), total_spend_problems(study, has_effect)
+    source = Source.parse("spend", outlay.spend, frame.schema)
+    if outlay.spend_is == "total":
+        whole = whole_spend_by_cell(study, frame, source)
+        return estimate_extra_spend(study, source, whole, group), []
+    by_cell = extra_spend_by_cell(study, frame, source, has_effect)
+    sums = sum_by(group[has_effect], by_cell.amounts[has_effect], group.max() + 1)
+    return ExtraSpend.known(sums), by_cell.problems
 
-    def cost(effect: Floats) -> Floats:
+
+def _figures(total: Statistics, extra: ExtraSpend, outlay: Outlay) -> list[pl.Series]:
+    spend = extra.amount
+    effect = Estimated(value=total.effect, margin=total.upper - total.effect)
+    gain = ratio_interval(effect, spend, extra.correlation)  # for each unit of spend
+
+    def cost(gain: Floats) -> Floats:
         # No sum buys a unit of outcome where there is no gain. A negative cost would look cheap.
-        return if_spent * np.where(effect <= 0, np.inf, ratio(np.ones(1), effect, otherwise=np.nan))
+        return np.where(gain <= 0, np.inf, ratio(np.ones(1), gain, otherwise=np.nan))
 
-    figures = {
-        "spend": spent,
+    figures = {"spend": spend.value}
+    if outlay.spend_is == "total":
+        figures["spend_lower"] = spend.value - spend.margin
+        figures["spend_upper"] = spend.value + spend.margin
+    value = float(outlay.value)
+    figures |= {
         "effect": total.effect,
         "se": total.se,
         "effect_lower": total.lower,
         "effect_upper": total.upper,
-        "cost_per_effect": cost(total.effect),
-        "cost_per_effect_lower": cost(total.upper),
-        "cost_per_effect_upper": cost(total.lower),
-        "return_on_spend": value * total.effect / if_spent,
-        "return_on_spend_lower": value * total.lower / if_spent,
-        "return_on_spend_upper": value * total.upper / if_spent,
+        "cost_per_effect": cost(gain.value),
+        "cost_per_effect_lower": cost(gain.upper),
+        "cost_per_effect_upper": cost(gain.lower),
+        "return_on_spend": value * gain.value,
+        "return_on_spend_lower": value * gain.lower,
+        "return_on_spend_upper": value * gain.upper,
     }
     return [pl.Series(name, values, nan_to_null=True) for name, values in figures.items()]
+
+
+def _ratio_problems(total: Statistics, spend: Estimated) -> Iterator[Problem]:
+    may_be_zero = np.abs(spend.value) <= spend.margin
+    if n_rows := int((may_be_zero & (spend.margin == 0)).sum()):
+        message = (
+            f"The cost and the return are null in {counted(n_rows, 'row')} where nothing was spent "
+            "on the treated rows."
+        )
+        yield Problem(Code.SPEND_MISMATCH, message, topic="nothing spent")
+    if n_rows := int((may_be_zero & (spend.margin > 0)).sum()):
+        message = (
+            f"The return is unbounded in {counted(n_rows, 'row')} where the spend did not clearly "
+            'change. If you know the extra spend, pass it with spend_is="extra".'
+        )
+        yield Problem(Code.UNCLEAR_SPEND, message)
+    if ((spend.value > 0) & (spend.margin == 0) & (total.upper < 0)).any():
+        message = (
+            "The outcome clearly fell, and the spend is positive, so the return is negative. If "
+            "the test cut spend, pass the amount saved as a negative `spend`."
+        )
+        yield Problem(Code.SPEND_AND_A_FALL, message)
+
+
+def _check_outlay(study: Study, outlay: Outlay, by: ColumnList | None) -> None:
+    is_column = isinstance(outlay.spend, str | pl.Expr)
+    if listed(by) and not is_column:
+        raise PanelError(
+            "A total `spend` cannot be split among the groups of `by`. Pass a column that has "
+            "each row's own amount, or leave `by` out."
+        )
+    if outlay.spend_is == "total" and not is_column:
+        raise PanelError(
+            'spend_is="total" needs a column with each unit\'s whole spend in every period. For '
+            "one number, pass the extra spend, and leave `spend_is` out."
+        )
+    if outlay.spend_is == "total" and study.options.inference != "robust":
+        raise PanelError(
+            'spend_is="total" needs intervals that test an effect. Fit with estimator="locked", or '
+            'with inference="robust".'
+        )
 
 
 def _first_and_last_periods(periods: pl.Series, period: Ints, group: Ints) -> list[pl.Series]:
@@ -106,7 +158,7 @@ def _first_and_last_periods(periods: pl.Series, period: Ints, group: Ints) -> li
     return [gather(periods, spans[name]).alias(name) for name in ("start", "end")]
 
 
-def _labels_of_counted_cells(cells: TreatedCells, shape: tuple[int, ...]) -> Ints:
+def labels_of_counted_cells(cells: TreatedCells, shape: tuple[int, ...]) -> Ints:
     """(N, T) each cell's label if it counts in a total, and otherwise _UNCOUNTED."""
     labels = np.full(shape, _UNCOUNTED, dtype=np.int32)
     grouping = Grouping(axis="overall", weighted=True)

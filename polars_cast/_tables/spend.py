@@ -19,17 +19,24 @@ class CellSpend(NamedTuple):
     problems: list[Problem]
 
 
-def spend_by_cell(
+def whole_spend_by_cell(study: Study, frame: pl.DataFrame, source: Source) -> Floats:
+    """(N, T) NaN where a cell has no row, unless such a cell counts as 0."""
+    panel = study.panel
+    amounts = _amounts_by_row(source, frame, panel)
+    _check_amounts(panel, source, amounts, ~np.isnan(panel.rows.outcome))
+    by_cell = np.full(panel.grid.shape, 0.0 if panel.zero_if_absent else np.nan)
+    by_cell[panel.rows.units.codes, panel.rows.period] = amounts
+    return by_cell
+
+
+def extra_spend_by_cell(
     study: Study, frame: pl.DataFrame, source: Source, has_effect: Bools
 ) -> CellSpend:
     """`has_effect` (N, T) marks the cells that count in the total effect."""
     panel = study.panel
-    amounts = numbers_by_row(source, frame, panel)
-    if frame.select(source.expr).height != frame.height:
-        raise PanelError(
-            f"{source} is one value, which would be counted again on every treated row. Pass a "
-            "total as a plain number, or pass a column that has each row's own amount."
-        )
+    amounts = _amounts_by_row(source, frame, panel)
+    if study.options.exits == "follow":  # a column may well be null in a cooldown
+        amounts = np.where(np.isnan(amounts) & (panel.since_exit() >= 0), 0.0, amounts)
     cell_of_row = (panel.rows.units.codes, panel.rows.period)
     is_counted = has_effect[cell_of_row]
     is_treated = _treated_cells(study)[cell_of_row]
@@ -52,7 +59,8 @@ def spend_by_cell(
             f"{source} has {amounts[untreated].sum():,.6g} on {panel.name_rows(untreated)} where "
             "treatment is off. That spend is left out. If it is ordinary spend that would have "
             "happened anyway, pass only the extra spend that the treatment caused. If it paid for "
-            "the treatment, move it to treated rows."
+            "the treatment, move it to treated rows. If the column is all that each unit spends, "
+            'pass spend_is="total", which estimates the extra spend.'
         )
         problems.append(Problem(Code.SPEND_MISMATCH, message, topic="spend without treatment"))
     n_absent = int((has_effect & (panel.grid == ABSENT)).sum())
@@ -85,6 +93,16 @@ def total_spend_problems(study: Study, has_effect: Bools) -> list[Problem]:
     return [Problem(Code.SPEND_MISMATCH, message, topic="spend without an effect")]
 
 
+def _amounts_by_row(source: Source, frame: pl.DataFrame, panel: Panel) -> Floats:
+    amounts = numbers_by_row(source, frame, panel)
+    if frame.select(source.expr).height != frame.height:
+        raise PanelError(
+            f"{source} is one value, which would be counted again on every treated row. Pass a "
+            "total as a plain number, or pass a column that has each row's own amount."
+        )
+    return amounts
+
+
 def _treated_cells(study: Study) -> Bools:
     """(N, T) where treatment is on or anticipated, even in a unit that the fit left out."""
     panel = study.panel
@@ -110,9 +128,3 @@ def _check_amounts(panel: Panel, source: Source, amounts: Floats, is_counted: Bo
         zeroed += ".fill_nan(0)"
     refuse(np.isnan(amounts), "null", f"If nothing was spent there, pass spend={zeroed}.")
     refuse(np.isinf(amounts), "infinite", "Correct those amounts.")
-    refuse(
-        amounts < 0,
-        "negative",
-        "If the amount is a refund, subtract it from the rows where the money was spent. For a "
-        "test that cuts spend, pass the amount saved, and fit the outcome with its sign reversed.",
-    )

@@ -66,6 +66,7 @@ UNUSUAL = {
 # The options that have no meaning for a function.
 NOT_TAKEN = {
     "problems": set(),
+    "backtest": set(),
     "infer": set(),
     "effects": set(),
     "infer_partitioned": set(),

@@ -97,7 +97,8 @@ def test_no_cost_is_negative(plain):
     assert unsure["cost_per_effect_upper"] == np.inf
     slight_loss = with_total(-total["se"])
     assert 0 < slight_loss["cost_per_effect_lower"] < slight_loss["cost_per_effect"] == np.inf
-    loss = with_total(-10 * total["se"])
+    with pytest.warns(PanelWarning, match="negative `spend`"):
+        loss = with_total(-10 * total["se"])
     assert loss["cost_per_effect_lower"] == np.inf
     assert loss["return_on_spend_upper"] < 0
 
@@ -128,9 +129,10 @@ def test_spend_while_treatment_is_off_is_left_out(plain):
     with pytest.warns(PanelWarning, match="has 860 on 860 rows .* treatment is off"):
         assert plain.returns(cost + 1)["spend"].item() == 160
     ended = fit_quietly(treated_from=None, treated=ON & (period < 18), exits="follow")
-    with pytest.warns(PanelWarning, match="has 24 on 8 rows .* treatment is off"):
+    with pytest.warns(PanelWarning) as caught:
         assert ended.returns("cost")["end", "spend"].row(0) == (17, 96)
-    assert ended.returns(96)["end"].item() == 17
+    assert [each.message.code for each in caught] == ["effect_after_exit", "spend_mismatch"]
+    assert "has 24 on 8 rows" in str(caught[1].message)
 
 
 def test_anticipation_counts_in_the_effect_and_the_spend():
@@ -174,7 +176,6 @@ def test_weights_and_the_papers_intervals_warn():
         ({"spend": "costs"}, "costs"),
         ({"spend": cost.sum()}, "counted again on every treated row"),
         ({"spend": pl.when(~ONE_CELL).then(cost)}, r"null on 1 row \(0 in 15\).*fill_null"),
-        ({"spend": cost - 4 * ONE_CELL}, "negative on 1 row"),
         ({"spend": cost / (period - 15).abs()}, "infinite on 8 rows"),
         ({"spend": "cost", "by": pl.col("arm").alias("start")}, "two columns named 'start'"),
     ],

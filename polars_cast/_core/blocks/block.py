@@ -177,6 +177,7 @@ class Spacing(NamedTuple):
     # (T,) the same places, but with holes for those times too, so that no later period moves one.
     on_calendar: Ints
     calendar_cycles: tuple[int, ...]  # in those places; none if the periods are only numbered
+    days: float = 0.0  # in a usual step; 0 if the periods are only numbered
 
 
 class Contents(NamedTuple):

@@ -54,6 +54,15 @@ def joint_p_value(effect: Floats, covariance: Floats, df: float) -> float:
     return float(special.fdtrc(numerator_df, denominator_df, f_statistic))
 
 
+def combined_p_value(p_values: Floats) -> float:
+    """Fisher's, from independent tests. Those that are NaN are left out."""
+    known = p_values[~np.isnan(p_values)]
+    if not len(known):
+        return np.nan
+    with np.errstate(divide="ignore"):
+        return float(special.chdtrc(2 * len(known), -2 * np.log(known).sum()))
+
+
 def _largest_of_draws(correlation: Floats, seed: int) -> Floats:
     """(draws,) the largest absolute value in each normal vector with this correlation (G, G)."""
     values, vectors = np.linalg.eigh(correlation)

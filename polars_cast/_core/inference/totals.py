@@ -7,7 +7,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints
 from .cells import TreatedCells
 from .contrasts import Contrasts, Sums
-from .critical import critical_value, p_value, simultaneous_value
+from .critical import critical_value, joint_p_value, p_value, simultaneous_value
 from .running import Running
 from .variance import covariance, variances
 
@@ -23,6 +23,13 @@ class Totals(NamedTuple):
     @property
     def p_value(self) -> Floats:
         return p_value(self.sums.total, self.se, self.sums.df)
+
+    @property
+    def joint_p_value(self) -> float:
+        """That all are 0. With several rows, it needs the covariance."""
+        covariance = np.diag(self.se**2) if len(self.se) == 1 else self.covariance
+        assert covariance is not None
+        return joint_p_value(self.sums.total, covariance, self.sums.df.min())
 
     def take(self, rows: Ints) -> "Totals":
         return Totals(

@@ -35,6 +35,10 @@ def measure_spacing(timestamps: Floats, kind: Kind) -> Spacing:
     if kind in ("number", "label"):
         spacing = _without_closed_times(positions, [_DAYS_IN_WEEK])
         return spacing._replace(cycles=(*spacing.cycles, *USUAL_CYCLES), calendar_cycles=())
+    return _on_calendar(positions, usual_step)._replace(days=usual_step / DAY)
+
+
+def _on_calendar(positions: Ints, usual_step: float) -> Spacing:
     lengths = [round(span / usual_step) for span in (DAY, _WEEK)]
     lengths = [length for length in lengths if length > 1]
     if lengths == [_DAYS_IN_WEEK] and usual_step >= DAY / 2:

@@ -15,6 +15,6 @@ for _module, _package in _PACKAGES.items():
             name=_module,
         )
 
-from .write import write_report  # noqa: E402
+from .write import Order, write_report  # noqa: E402
 
-__all__ = ["write_report"]
+__all__ = ["Order", "write_report"]

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -24,14 +25,20 @@ class Picture(NamedTuple):
     narrow: Markup
 
 
-def picture(chart: alt.TopLevelMixin, name: str) -> Picture:
-    """`name` is unique on the page. The titles are taken out of the chart, so that they wrap."""
-    # The user's own transformer might put the data in a file, or behind an address.
-    with alt.data_transformers.enable("default", max_rows=None):
+def picture(chart: alt.TopLevelMixin, name: str, renamed: Mapping[str, str]) -> Picture:
+    """`name` is unique on the page, and `renamed` has other words for the titles of some axes.
+
+    The chart's own titles are taken out of it, so that they wrap.
+    """
+    # The user's own transformer might put the data in a file, and a dark theme suits no white page.
+    with alt.data_transformers.enable("default", max_rows=None), alt.theme.enable("default"):
         spec = chart.to_dict()
     heading = spec.pop("title")
-    narrow = _narrowed({key: part for key, part in spec.items() if key != "datasets"})
-    narrow["datasets"] = spec.get("datasets", {})
+    datasets = spec.pop("datasets", {})
+    spec = _reworded(spec, renamed)
+    narrow = _narrowed(spec)
+    spec["datasets"] = datasets
+    narrow["datasets"] = datasets
     narrow.setdefault("config", {}).setdefault("legend", {})["columns"] = 1
     return Picture(
         title=" ".join(_lines(heading["text"])),
@@ -45,6 +52,18 @@ def _lines(text: str | list[str]) -> list[str]:
     return [text] if isinstance(text, str) else text
 
 
+def _reworded(spec: Any, renamed: Mapping[str, str]) -> Any:
+    """Also without the figures under a panel's title, which the page rounds in its own way."""
+    if isinstance(spec, list):
+        return [_reworded(part, renamed) for part in spec]
+    if not isinstance(spec, dict):
+        return spec
+    reworded = {key: _reworded(part, renamed) for key, part in spec.items() if key != "subtitle"}
+    if isinstance(title := spec.get("title"), str):
+        reworded["title"] = renamed.get(title, title)
+    return reworded
+
+
 def _narrowed(spec: Any) -> Any:
     """A copy of a part of a Vega-Lite specification."""
     if isinstance(spec, list):
@@ -54,6 +73,8 @@ def _narrowed(spec: Any) -> Any:
     narrow = {key: _narrowed(part) for key, part in spec.items()}
     if isinstance(spec.get("width"), int | float):
         narrow["width"] = min(spec["width"], _NARROW_PLOT)
+    if "concat" in spec:
+        narrow["columns"] = 1
     if isinstance(spec.get("axis"), dict):
         narrow["axis"] = _narrowed_axis(spec["axis"], spec.get("title"))
     return narrow

@@ -8,6 +8,7 @@ import polars as pl
 from ..._common.options import Scale
 from ..._common.schema import STATISTICS
 from ..numbers import Figure
+from .words import supported
 
 _LONGEST_LABEL = 80
 
@@ -35,13 +36,13 @@ def figures(effects: pl.DataFrame, scale: Scale) -> list[Figure]:
 
 
 def figure_header(first: str, scale: Scale, level: float) -> list[str]:
-    return [first, "Lift" if scale == "lift" else "Average effect", f"{100 * level:g}% interval"]
+    return [first, "Change" if scale == "lift" else "Average change", f"{100 * level:g}% range"]
 
 
 def figure_cells(figure: Figure) -> list[str]:
     if math.isnan(figure.estimate):
         return ["none", ""]
-    return [figure.point(), figure.interval()]
+    return list(supported(figure))
 
 
 def effects_table(effects: pl.DataFrame, first: str, scale: Scale, level: float) -> Table:
@@ -55,5 +56,5 @@ def effects_table(effects: pl.DataFrame, first: str, scale: Scale, level: float)
 
 
 def label(key: tuple[object, ...]) -> str:
-    text = ", ".join(map(str, key))
+    text = ", ".join("(missing)" if value is None else str(value) for value in key)
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"

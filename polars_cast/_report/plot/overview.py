@@ -22,7 +22,7 @@ _TIP_TITLES = paths.TIP_TITLES | {
     "total": "Running total",
     "units": "Units averaged",
 }
-_CHANGING_UNITS_NOTE = (
+CHANGING_UNITS_NOTE = (
     "Units come and go (grey numbers, pale steps). The lines are adjusted for that; the gap is not."
 )
 _PATHS_HEIGHT = 220
@@ -171,7 +171,7 @@ def _rows(
     time_axis = style.period_axis(periods, order)
     base = alt.Chart().encode(x=time_axis.title(None))
 
-    mean_name = f"Mean {style.text(study.columns.outcome.name)} of the treated units"
+    mean_name = mean_title(study)
     total_name = f"Running total of the effect on {style.total_of(study)}"
 
     axis = style.titled_above(style.value_axis("floor", mean_name, counted=counted))
@@ -213,6 +213,10 @@ def _strip(
     ]
 
 
+def mean_title(study: Study) -> str:
+    return f"Mean {style.text(study.columns.outcome.name)} of the treated units"
+
+
 def _notes(
     study: Study, data: pl.DataFrame, *, n_pre: int, stops: bool, units_vary: bool
 ) -> list[str]:
@@ -228,7 +232,7 @@ def _notes(
         style.caveat(options),
     ]
     if units_vary:
-        notes.append(_CHANGING_UNITS_NOTE)
+        notes.append(CHANGING_UNITS_NOTE)
     if options.exits == "follow":
         notes.append("Units stay in the paths and the gap after they exit, but leave the total.")
     if data["total_lower"].is_null().all():

@@ -7,6 +7,7 @@ from typing import Literal
 import altair as alt
 import polars as pl
 
+from ..._analyses.backtest import backtest as backtest_table
 from ..._analyses.diagnostics import spectrum
 from ..._analyses.donors import control_weights
 from ..._analyses.placebo import placebo as placebo_effects
@@ -22,6 +23,7 @@ from ..._tables.effect_table import no_effect
 from ..._tables.effects import Tabulator
 from . import (
     adoption,
+    backtests,
     effects,
     heatmap,
     overview,
@@ -125,8 +127,7 @@ class Plots:
         table = self._table(self._tabulator.table(request, by).findings())
         _check_drawable(table, scale, options)
         measure = Measure.from_request(request)
-        preposition = "in" if measure.percent else "on"
-        main = f"{measure.name.capitalize()} {preposition} {self._subject(scale)}"
+        main = self._title(measure, scale)
         notes = _effects_notes(table, request, measure, options)
         if per in ("unit", "overall"):
             return effects.ranked(table, measure, main, notes)
@@ -134,6 +135,20 @@ class Plots:
         if placebo:
             placebo_table = self._table(placebo_effects(self._tabulator, placebo, by, scale))
         return effects.over_time(table, placebo_table, request, main, notes)
+
+    @checked()
+    @serial_blas()
+    def backtest(self, by: ColumnList | None = None, scale: Scale = "mean") -> alt.LayerChart:
+        """Draw the table from `Fit.backtest` beside the real effect. The arguments are the same."""
+        options = self._study.options
+        request = Request(per="overall", scale=scale)
+        real = self._table(self._tabulator.table(request, by).findings())
+        _check_drawable(real, scale, options)
+        earlier = self._table(backtest_table(self._study, self._tabulator.groups(by), scale))
+        measure = Measure.from_request(request)
+        main = f"{self._title(measure, scale)}, in the test and at earlier dates"
+        notes = [main, f"With the {style.interval_name(options)}.", style.caveat(options)]
+        return backtests.chart(earlier, real, measure, notes)
 
     @checked()
     @serial_blas()
@@ -214,6 +229,10 @@ class Plots:
     def _table(self, findings: Findings) -> pl.DataFrame:
         self._report(findings.problems)
         return findings.table
+
+    def _title(self, measure: Measure, scale: Scale) -> str:
+        preposition = "in" if measure.percent else "on"
+        return f"{measure.name.capitalize()} {preposition} {self._subject(scale)}"
 
     def _subject(self, scale: Scale) -> str:
         """What an effect on this scale is an effect on."""

@@ -6,6 +6,9 @@ from html import unescape
 import numpy as np
 import polars as pl
 
+from polars_cast._report.page.finding import Subject
+from polars_cast._report.page.words import Words
+
 from ...panels import fit, quietly
 
 unit = pl.col("unit")
@@ -40,3 +43,14 @@ def words(html):
 def leads(html):
     """The headline, and whatever is set as large."""
     return [words(text) for text in re.findall(r'<p class="lead [^>]*>(.*?)</p>', html, re.DOTALL)]
+
+
+def subject(result, by=None, scale="lift", **names):
+    study = result._study
+    chosen = Words.choose(study, **{"treatment": None, "currency": None} | names)
+    return Subject(study=study, tabulator=result._tabulator(), by=by, scale=scale, words=chosen)
+
+
+def for_the_reader(html):
+    """All the text above the last section."""
+    return words(html[html.index("<body>") : html.index('<section id="settings">')])

@@ -1,11 +1,10 @@
-"""The sentence with which the display and the page begin."""
+"""The sentence with which the display begins."""
 
 import math
 
 import polars as pl
 import pytest
 
-from polars_cast._report.answer import Spending, answer
 from polars_cast._report.numbers import Figure
 
 from .pages import fitted, sales, shops, unit
@@ -67,18 +66,6 @@ def test_a_weighted_total_is_explained():
     total = fit.effects("overall", scale="total")["effect"].item()
     assert f"a weighted total change of {round(total, -1):,.0f} (" in sentence(fit)
     assert "only if rate is an amount divided by people" in sentence(fit)
-
-
-@pytest.mark.parametrize(
-    ("effect", "expected"),
-    [(30, "at a cost of 2."), (0, "with no upper limit"), (-30, "so the spend shows no gain.")],
-)
-def test_a_cost_is_never_infinite_or_negative(effect, expected):
-    fit = fitted(shops(effect))
-    headline = answer(fit._study, Spending.from_returns(fit.returns(1200), 1)).headline
-    assert expected in headline
-    assert "inf" not in headline
-    assert "cost of -" not in headline
 
 
 def test_the_display_repeats_a_warning_about_how_a_column_was_read():

@@ -49,7 +49,9 @@ def views(tmp_path_factory):
         unit=pl.format("<img src=x>{}", unit) + HOSTILE,
     )
     result = fitted(frame, outcome=outcome, inference="cast")
-    result.report(folder / "page.html", title=HOSTILE, spend=1e9)
+    result.report(
+        folder / "page.html", title=HOSTILE, spend=1e9, treatment=HOSTILE, currency="<img src=x>"
+    )
     (folder / "measure.html").write_text(MEASURE)
     command = [
         CHROMIUM,

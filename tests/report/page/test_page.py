@@ -10,12 +10,23 @@ import pytest
 
 from polars_cast import PanelError, PanelWarning, simulate
 from polars_cast._report.numbers import Figure, money
-from polars_cast._report.page import checks
+from polars_cast._report.page import other_ways
 from polars_cast._report.page.checks import run_checks
 from polars_cast._report.page.sections import breakdown
 
 from ...panels import fit
-from .pages import TREATED, fitted, leads, period, sales, shops, unit, words
+from .pages import (
+    TREATED,
+    fitted,
+    for_the_reader,
+    leads,
+    period,
+    sales,
+    shops,
+    subject,
+    unit,
+    words,
+)
 
 
 @pytest.fixture
@@ -28,29 +39,28 @@ def write(tmp_path):
 
 
 def findings(result):
-    checks = run_checks(result._study, result._tabulator(), "lift")
+    checks = run_checks(subject(result))
     return {check.name: check.finding for check in checks}
 
 
-def test_a_sound_result_leads_with_the_displays_sentence_alone(write):
+def test_a_sound_result_leads_with_its_verdict_alone(write):
     result = fitted(shops())
     page = write(result)
     (headline,) = leads(page)
-    assert repr(result).splitlines()[1].startswith(headline)
+    assert headline.startswith("The treatment raised sales. In 4 units over 4 periods")
     headings = [words(heading) for heading in re.findall("<h[23]>.*", page)]
     assert headings[1:] == [
-        "The effect on each treated unit",
+        "The effect in each treated unit",
         "Can the result be trusted?",
         "Placebo Passed",
         "Robustness Passed",
         "Suspect data Passed",
         "Warnings",
-        "Settings",
+        "For the analyst",
     ]
-    for lift in result.effects("unit", scale="lift")["effect"]:
-        assert f"<td>{100 * lift:#.3g}%</td>" in page
-    prose = words(page[page.index("<body>") : page.index('<section id="settings">')])
-    assert not re.search(r'\w="|rank=', prose)
+    cells = re.findall(r'<th scope="row">\d</th>\s*<td>([\d.]+)%</td>', page)
+    lifts = 100 * result.effects("unit", scale="lift")["effect"]
+    assert [float(cell) for cell in cells] == pytest.approx(lifts.to_list(), abs=0.5)
 
 
 def test_what_undermines_the_answer_is_set_as_large(write):
@@ -68,6 +78,8 @@ def test_what_undermines_the_answer_is_set_as_large(write):
         assert expected in large
     assert "the cost and the return look more certain" in words(page)
     assert "far out of line with the other outcomes" in words(page)
+    assert "look like outages or recording errors. This concerns 1 unit: 9." in words(page)
+    assert not re.search(r'(?i)`|\w="|estimator|factor|paper|rank|cast\b', for_the_reader(page))
 
 
 def test_a_checks_own_warning_goes_on_the_page(write):
@@ -110,7 +122,7 @@ def test_a_suspect_cell_that_was_dropped_fails_nothing():
 
 def test_many_units_are_shown_by_cohort():
     result = fit(simulate(2000, 12, seed=1), rank=2)
-    section = breakdown(result._study, result._tabulator(), result.plot, "mean")
+    section = breakdown(subject(result, scale="mean"), result.plot)
     assert [row.label for row in section.table.rows] == ["9", "10", "11", "12"]
     assert len(section.picture.wide) < 20_000
 
@@ -135,7 +147,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
         ("absent/page.html", {}, "folder that does not exist"),
         (".", {}, "must name a file"),
         ("page.html", {"title": 1}, "`title` must be text"),
-        ("page.html", {"spend": -1}, "`spend` must"),
+        ("page.html", {"spend": 0}, "`spend` must"),
         ("page.html", {"spend": "absent"}, "'absent'"),
     ],
 )
@@ -170,12 +182,12 @@ def test_no_check_passes_an_effect_that_does_not_exist(write):
     ],
 )
 def test_only_evidence_against_the_conclusion_fails_the_robustness_check(fitted, other, change):
-    assert checks._change(Figure(*fitted), Figure(*other)) == change
+    assert other_ways._change(Figure(*fitted), Figure(*other)) == change
 
 
 def test_a_row_is_not_said_to_agree_with_a_fit_that_has_no_finding():
-    assert not checks._is_only_blunter(Figure(-10, -22, 3), Figure(0.6, -25, 30))
-    assert checks._is_only_blunter(Figure(1, 0.5, 1.5), Figure(1.1, -1, 3))
+    assert not other_ways._is_only_blunter(Figure(-10, -22, 3), Figure(0.6, -25, 30))
+    assert other_ways._is_only_blunter(Figure(1, 0.5, 1.5), Figure(1.1, -1, 3))
 
 
 def test_units_that_the_fit_leaves_out_are_counted():
