@@ -14,7 +14,7 @@ from .._common.schema import side_by_side
 from .._core.blocks.arrays import Floats
 from .._core.blocks.block import Block, Blocks
 from .._core.inference.contrasts import Contrasts, Grouping
-from .._core.inference.critical import combined_p_value
+from .._core.inference.critical import bonferroni_p_value
 from .._fitting.refit import Moved, check_pretended_weights, options_for_checks, try_refit
 from .._fitting.study import Fitted, Study
 from .._panel.values.codes import gather
@@ -27,7 +27,9 @@ from .._tables.logarithms import logarithm_problems
 JUST_BEFORE = "just before"
 ONE_LENGTH_EARLIER = "one length earlier"
 A_YEAR_BEFORE = "a year before"
-_OCCASIONS = JUST_BEFORE, ONE_LENGTH_EARLIER, A_YEAR_BEFORE
+# In the joint test. A drift or a yearly pattern seldom shows at the middle date alone.
+_WEIGHTS = {JUST_BEFORE: 2.0, ONE_LENGTH_EARLIER: 1.0, A_YEAR_BEFORE: 2.0}
+_OCCASIONS = list(_WEIGHTS)
 _FIELDS = "split", "start", "end", "when", *Statistics._fields, "joint_p_value"
 
 _LEAST_HISTORY = 3  # periods before a backtest, or half its length if that is more; a judgement
@@ -85,7 +87,7 @@ def _rows(fitted: Fitted, attach: Callable[[Blocks], Blocks], plan: _Plan) -> Gr
     span = Span.of_test(fitted)
     labelled = replace(fitted, blocks=attach(fitted.blocks))
     parts = []
-    p_values = []
+    p_values = {}
     problems: list[Problem] = []
     for earlier, occasion in _schedule(fitted, span).items():
         table = _repeated(labelled, span, earlier, plan)
@@ -99,7 +101,7 @@ def _rows(fitted: Fitted, attach: Callable[[Blocks], Blocks], plan: _Plan) -> Gr
             "when": np.full(n_rows, _OCCASIONS.index(occasion)),
         }
         parts.append(part | table.statistics._asdict())
-        p_values.append(table.totals.joint_p_value)
+        p_values[occasion] = table.totals.joint_p_value
         problems += table.problems
     if not parts:
         raise _too_little_history(span)
@@ -107,7 +109,9 @@ def _rows(fitted: Fitted, attach: Callable[[Blocks], Blocks], plan: _Plan) -> Gr
     fields = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.lexsort([fields["start"], fields["split"]])
     fields = {name: values[order] for name, values in fields.items()}
-    fields["joint_p_value"] = np.full(len(order), combined_p_value(np.array(p_values)))
+    weights = np.array([_WEIGHTS[occasion] for occasion in p_values])
+    joint = bonferroni_p_value(np.array([*p_values.values()]), weights)
+    fields["joint_p_value"] = np.full(len(order), joint)
     return GroupRows(fields=fields, problems=problems)
 
 
@@ -117,8 +121,6 @@ def _schedule(fitted: Fitted, span: Span) -> dict[int, str]:
     furthest = span.start - _least_history(span)
     year = _periods_in_last_year(fitted, span.start)
     if span.length < year <= furthest:
-        if abs(year - 2 * span.length) < span.length:  # they would overlap
-            del occasions[2 * span.length]
         occasions[year] = A_YEAR_BEFORE
     return {earlier: name for earlier, name in occasions.items() if earlier <= furthest}
 

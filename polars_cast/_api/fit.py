@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from .._analyses import calibration, diagnostics, donors, robustness
+from .._analyses.event_study import Window, event_study
 from .._analyses.fitted import FittedValues, fitted_values
 from .._analyses.sensitivity.table import sensitivity as sensitivity_table
 from .._common.arguments import RULES, checked
@@ -111,6 +112,48 @@ class Fit(BaseFit):
         `n_cells` counts those whose weight is not 0.
         """
         return contrast_table(self._study, self._frame, weights)
+
+    @checked()
+    @serial_blas()
+    def event_study(
+        self,
+        leads: int = 5,
+        lags: int | None = None,
+        balanced: bool = False,
+        by: ColumnList | None = None,
+        scale: Scale = "mean",
+        simultaneous: bool = False,
+    ) -> pl.DataFrame:
+        """Give the effects before and after adoption, all measured from event time −1.
+
+        They come from one refit, with adoption moved `leads` periods earlier, so no lead was used
+        to fit its own unit. A unit with a shorter history keeps its lags, and the leads that it
+        has. The fit must have robust intervals.
+
+        The lags can differ from `effects("event_time")`, which remains the best estimate of the
+        effect. These forecast from an earlier date, subtract the error at −1, and lose the units
+        that are about to adopt as controls.
+
+        Parameters
+        ----------
+        leads, lags
+            The table runs from event time −`leads` to `lags`, or to the last that has an effect.
+            With `anticipation`, effects are measured from the period before the anticipated ones.
+        balanced
+            Whether to keep only the units that are seen at every one of those times, so that the
+            mix of units does not change from row to row.
+        by, scale, simultaneous
+            As in `effects`. Each unit must stay in one group, and keeps its mean weight.
+
+        Returns
+        -------
+        A table with the columns of `effects("event_time")`, `n_units`, and `joint_p_value`, which
+        tests that all the leads are 0. An event time at which no unit is seen has no row.
+        """
+        window = Window(leads=leads, lags=lags, balanced=balanced)
+        splits = self._tabulator().groups(by)
+        table = event_study(self._study, splits, window, scale, simultaneous=simultaneous)
+        return with_warnings(table)
 
     @checked()
     @serial_blas()
@@ -241,7 +284,8 @@ class Fit(BaseFit):
 
         This method refits the panel with adoption moved `periods` earlier, and measures the effect
         from the last placebo period. So a bound of 0 does not give the interval that `effects`
-        gives. The fit must have inference="robust".
+        gives. The fit must have inference="robust". It suits yearly panels: on daily data the bias
+        has too many steps in which to grow, so use `backtest` there.
 
         Parameters
         ----------

@@ -268,6 +268,11 @@ def with_estimator(options: Options, estimator: str) -> Options:
     return replace(options, estimator=estimator, inference="robust", **unset)
 
 
+def is_difference_in_differences(options: Options) -> bool:
+    """Whether the settings leave the augmented estimator nothing but a baseline and a mean."""
+    return options.rank == 0 and options.trends == "parallel"
+
+
 def suggest(suits: Callable[[Entry], bool]) -> str:
     """The argument that picks the first estimator which suits, for a message's cure."""
     name = next(name for name, entry in ESTIMATORS.items() if suits(entry))

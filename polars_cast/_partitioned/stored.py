@@ -11,6 +11,7 @@ import polars as pl
 
 from .._core.blocks.block import (
     Block,
+    Blocks,
     BlockTransform,
     InMemory,
     Summary,
@@ -84,7 +85,7 @@ def load_units(folder: Location) -> UnitTable:
 def _load_and_reduce(
     transforms: tuple[BlockTransform, ...], kernel: Callable[[Block], Summary], files: _Files
 ) -> Summary:
-    blocks = load_blocks(files.folder)
+    blocks: Blocks = load_blocks(files.folder)
     if files.labels is not None:
         blocks = with_split(load_arrays(files.labels)["labels"], blocks)
     return apply_transforms(blocks, transforms).map_reduce(kernel)

@@ -9,7 +9,7 @@ from .._analyses.donors import units_with_effects
 from .._core.blocks.arrays import ratio
 from .._core.blocks.block import Block
 from .._core.inference.critical import critical_value
-from .._fitting.registry import lookup
+from .._fitting.registry import is_difference_in_differences, lookup
 from .._fitting.study import Study
 from .._tables.effect_table import EffectTable, overall_effect
 
@@ -30,6 +30,7 @@ STATISTIC_KEYS = (
 )
 _TABLE_LEVEL = 0.95  # the library names its bounds `ci95l` and `ci95u`, whatever the fit's level
 _NONE = "none"
+_USUAL_OPTIONS = {"anticipation": 0, "missing": "fill", "outliers": "keep"}
 
 
 class RegressionColumn(NamedTuple):
@@ -75,7 +76,7 @@ def _statistics(study: Study, overall: EffectTable) -> dict[str, int | str]:
     inference = study.options.inference
     n_untreated_cells = estimate.blocks.map_reduce(_count_observed)
     return {
-        "Estimator": lookup(study.options.estimator).title,
+        "Estimator": _specification(study),
         "N": n_untreated_cells + int(overall.statistics.n_cells.sum()),
         "Units": int(estimate.qr.cohort_sizes[1:].sum()),
         "Treated units": len(estimate.cells.map_reduce(units_with_effects)),
@@ -84,6 +85,26 @@ def _statistics(study: Study, overall: EffectTable) -> dict[str, int | str]:
         "Clusters": ", ".join(source.name for source in columns.cluster) or _NONE,
         "se_type": inference if inference == "robust" else f"{inference} (not a valid test)",
     }
+
+
+def _specification(study: Study) -> str:
+    """The estimator, with every choice of the user's that no other row of the table shows."""
+    options = study.options
+    entry = lookup(options.estimator)
+    title = entry.title
+    settings = [name for name in entry.settings if getattr(options, name) != "auto"]
+    if is_difference_in_differences(options):
+        title = "Difference-in-differences"
+        settings = [name for name in settings if name not in ("rank", "trends")]
+    given = [f"{name.replace('_', '-')} {getattr(options, name)}" for name in settings]
+    given += [
+        f"{name} {getattr(options, name)}"
+        for name, usual in _USUAL_OPTIONS.items()
+        if getattr(options, name) != usual
+    ]
+    traits = sorted({term.covariate for term in study.estimate.adjustment.terms.traits})
+    given += [f"trait {study.columns.covariates[trait].name}" for trait in traits]
+    return f"{title} ({', '.join(given)})" if given else title
 
 
 def _count_observed(block: Block) -> int:

@@ -86,12 +86,16 @@ def test_an_earlier_test_fails_it_until_its_periods_are_left_out():
     assert cured["joint_p_value"][0] > 0.05
 
 
-def test_the_joint_test_is_even_where_nothing_happened():
+def test_the_backtests_are_even_where_nothing_happened():
     frames = [history(60, seed).with_columns(draw=seed) for seed in range(60)]
     frame = pl.concat(frames).with_columns(on=(unit < 6) & (period > 53))
     with quietly():
         table = polars_cast.backtest(frame, **LOCKED, over="draw")
-    assert 0.38 < table["joint_p_value"].mean() < 0.62
+    assert 0.42 < table["p_value"].mean() < 0.58
+    weighted = pl.col("p_value") * pl.when(when="just before").then(1.5).otherwise(3)
+    assert_allclose(
+        table["joint_p_value"], table.select(weighted.min().over("draw").clip(0, 1))[:, 0]
+    )
 
 
 def test_every_way_of_calling_it_agrees(pool, tmp_path):

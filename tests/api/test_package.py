@@ -35,6 +35,7 @@ def test_the_typed_dictionaries_hold_only_arguments_that_are_taken(dictionary, n
         (polars_cast.infer, polars_cast.effects),
         (polars_cast.Fit.effects, polars_cast.effects),
         (polars_cast.Fit.effects, Plots.effects),
+        (polars_cast.Fit.event_study, Plots.event_study),
         (polars_cast.Fit.sensitivity, Plots.sensitivity),
     ],
 )

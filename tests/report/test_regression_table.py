@@ -91,3 +91,26 @@ def test_the_library_and_pandas_stay_optional():
         " outcome='outcome', treated_from='treated_from'))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_label_names_what_was_fitted(frame):
+    parallel = {"estimator": "augmented", "rank": 0, "trends": "parallel"}
+    specifications = [
+        parallel,
+        parallel | {"half_life": 0},
+        {"estimator": "augmented", "rank": 1, "covariates": unit.sqrt().alias("area")},
+        {"rank": 3, "outliers": "drop"},
+    ]
+    assert rows([fit(frame, **each) for each in specifications])["Estimator"] == [
+        "Difference-in-differences",
+        "Difference-in-differences (half-life 0)",
+        "Augmented CAST (rank 1, trait area)",
+        "CAST (rank 3, outliers drop)",
+    ]
+
+
+def test_our_effect_shares_a_row_with_a_term_of_the_same_name(frame, fits):
+    named = frame.with_columns(pl.col("on").cast(int).alias("Overall effect")).to_pandas()
+    with warnings.catch_warnings(action="ignore"):
+        peer = pyfixest.feols("outcome ~ `Overall effect` | unit + period", named)
+    assert all(rows([*fits, peer])["Overall effect"])

@@ -1,27 +1,49 @@
 """The event study: the effect and its placebos, from one fit with adoption moved earlier."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.errors import Code, PanelError, Problem, counted
-from ..._common.options import Request
-from ..._core.blocks.arrays import Floats, Ints, ratio
+from ..._common.errors import Code, PanelError, counted
+from ..._core.blocks.arrays import Bools, Floats, Ints, ratio
 from ..._core.inference.totals import Totals
 from ..._core.sensitivity.event_study import EventStudy
-from ..._fitting.refit import Moved, options_for_checks, try_refit
+from ..._fitting.refit import Moved
 from ..._fitting.registry import lookup
 from ..._fitting.study import Study
-from ..._panel.values.ids import name_units
-from ..._tables.effect_table import tabulate
-from ..placebo_losses import whole_cohorts
-from .cells import Target, WeightedCells
+from ..cell_grid import CellGrid
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """The effect in question, in a fit whose first `n_placebos` treated periods are placebos."""
+
+    position: int | None  # periods after the last placebo, from 0; None for the overall effect
+    weighted: bool
+    n_placebos: int
+
+    def weights(self, grid: CellGrid) -> Floats:
+        """(N, T) of the cells of each placebo, and of the effect."""
+        since_start = grid.since_start
+        in_effect = since_start >= self.n_placebos
+        if self.position is not None:
+            in_effect = since_start == self.n_placebos + self.position
+        if self.n_placebos:
+            is_last_placebo = grid.counted & (since_start == self.n_placebos - 1)
+            in_effect &= is_last_placebo.any(axis=1, keepdims=True)
+        weight = grid.weight * in_effect
+
+        # A unit weighs in each placebo what it weighs in the effect. Otherwise a change in the mix
+        # of units, as the later cohorts run out, would pass for a change in the outcome.
+        is_placebo = grid.counted & (since_start < self.n_placebos)
+        return np.where(is_placebo, weight.sum(axis=1, keepdims=True), weight)
 
 
 class Placebos(NamedTuple):
     event_study: EventStudy  # of weighted means
     effect: Totals  # one row, for the event study's last coefficient
-    cells: WeightedCells
+    kept: Bools  # (N, T) the cells that count
 
 
 def estimate_placebos(study: Study, target: Target, *, exact_baseline: bool) -> Placebos:
@@ -31,23 +53,22 @@ def estimate_placebos(study: Study, target: Target, *, exact_baseline: bool) -> 
     is then left out.
     """
     n_placebos = target.n_placebos
-    estimate = try_refit(study, Moved(earlier=n_placebos), options_for_checks(study))
-    if estimate is None:
+    grid = CellGrid.of_refit(study, Moved(earlier=n_placebos), weighted=target.weighted)
+    if grid is None:
         raise _nothing_left(study, n_placebos)
-    treated_cells = target.cells(estimate)
-    cells = WeightedCells.gather(treated_cells)
-    if not len(cells.weight):
+    weight = target.weights(grid)
+    if not weight.any():
         raise _nothing_left(study, n_placebos)
 
-    request = Request(per="overall", scale="weighted_mean")
-    table = tabulate(treated_cells, request, study.options, n_splits=n_placebos + 1, joint=True)
+    split = grid.since_start.clip(0, n_placebos)
+    table = grid.table(weight, split, "weighted_mean")
     rows = np.flatnonzero(table.totals.sums.weight)  # a placebo period may be all gaps
-    times, timing = _timing(cells, estimate.contents.spacing.positions, n_placebos)
+    times, timing = _timing(grid, weight, split, n_placebos)
     coefficients = np.append(0.0, table.statistics.effect[rows])
     covariance = np.pad(table.covariance[np.ix_(rows, rows)], (1, 0))
     timing = timing[np.append(0, table.split[rows] + 1)]
 
-    baseline_is_one_period = estimate.choices().half_life == 0
+    baseline_is_one_period = grid.estimate.choices().half_life == 0
     first = 1 if exact_baseline and not baseline_is_one_period else 0
     event_study = EventStudy(
         coefficients=coefficients[first:],
@@ -56,22 +77,26 @@ def estimate_placebos(study: Study, target: Target, *, exact_baseline: bool) -> 
         times=times,
         timing=timing[first:],
     )
-    return Placebos(event_study=event_study, effect=table.totals.take(rows[-1:]), cells=cells)
+    return Placebos(event_study=event_study, effect=table.totals.take(rows[-1:]), kept=weight != 0)
 
 
-def _timing(cells: WeightedCells, positions: Ints, n_placebos: int) -> tuple[Floats, Floats]:
+def _timing(grid: CellGrid, weights: Floats, split: Ints, n_placebos: int) -> tuple[Floats, Floats]:
     """Times (H,), and the shares (placebos + 2, H) of the baseline, each placebo and the effect.
 
     Time is the calendar's, so a period that the whole panel lacks still counts as a step.
     """
-    is_last = cells.split == n_placebos - 1  # one cell for each unit, with its whole weight
-    row = np.append(np.zeros(is_last.sum(), dtype=np.int64), cells.split + 1)
-    period = np.append(cells.n_pre[is_last] - 1, cells.period)
-    n_pre = np.append(cells.n_pre[is_last], cells.n_pre)
-    weight = np.append(cells.weight[is_last], cells.weight)
+    unit, period = np.nonzero(weights)
+    row = split[unit, period] + 1
+    weight = weights[unit, period]
+    n_pre = grid.n_pre[unit]
+    is_last = row == n_placebos  # one cell for each unit, with its whole weight
+    row = np.append(np.zeros(is_last.sum(), dtype=np.int64), row)
+    period = np.append(n_pre[is_last] - 1, period)
+    n_pre = np.append(n_pre[is_last], n_pre)
+    weight = np.append(weight[is_last], weight)
 
     # Two periods can share a position, if one is off the usual step. They still come in order.
-    positions = np.append(0, np.diff(positions).clip(min=1).cumsum())
+    positions = np.append(0, np.diff(grid.estimate.contents.spacing.positions).clip(min=1).cumsum())
     time = positions[period] - positions[n_pre + n_placebos - 1]
     times = np.arange(time.min(), time.max() + 1, dtype=np.float64)
     timing = np.zeros((n_placebos + 2, len(times)))
@@ -89,29 +114,3 @@ def _nothing_left(study: Study, n_placebos: int) -> PanelError:
         "earlier period.",
         Code.TOO_LITTLE_HISTORY,
     )
-
-
-def loss_problems(study: Study, wanted: WeightedCells, kept: WeightedCells) -> list[Problem]:
-    """Which of the effect's cells the event study leaves out."""
-    n_periods = len(study.present)
-    lost = ~np.isin(wanted.unit * n_periods + wanted.period, kept.unit * n_periods + kept.period)
-    if not lost.any():
-        return []
-    unit_is_kept = np.isin(wanted.unit, kept.unit)
-    cohort_is_kept = np.isin(wanted.n_pre, wanted.n_pre[unit_is_kept])
-
-    names = whole_cohorts(study, wanted.n_pre[~cohort_is_kept])
-    lost_units = np.unique(wanted.unit[cohort_is_kept & ~unit_is_kept])
-    if len(lost_units):
-        names.append(str(name_units(study.panel.units.ids, lost_units)))
-    if (lost & unit_is_kept).any():
-        names.append("some periods of the units that are kept")
-    share = wanted.weight[lost].sum() / wanted.weight.sum()
-    message = (
-        f"The sensitivity analysis leaves out {lost.sum():,} of the effect's "
-        f"{counted(len(lost), 'cell')} ({100 * share:.3g}% of its weight): {', and '.join(names)}. "
-        "Once adoption is moved earlier, those cells have too few pre-periods or controls, or no "
-        "outcome in the last placebo period. The intervals are for the other cells alone. Fewer "
-        "`periods` may keep more cells."
-    )
-    return [Problem(Code.UNTESTED_UNITS, message)]

@@ -16,10 +16,10 @@ from ..._core.sensitivity.intervals import Restricted, breakdown_value
 from ..._core.sensitivity.magnitude import Magnitude
 from ..._core.sensitivity.smoothness import Smoothness
 from ..._fitting.study import Study
-from ..._tables.effect_table import Statistics, lift_problems, no_effect, on_scale, overall_effect
+from ..._tables.effect_table import Statistics, lift_problems, no_effect, on_scale
 from ..._tables.logarithms import logarithm_problems
-from .cells import Target, WeightedCells
-from .placebos import estimate_placebos, loss_problems
+from ..cell_grid import CellGrid
+from .placebos import Target, estimate_placebos
 
 _MAGNITUDES = np.array([0, 0.5, 1, 1.5, 2])  # as is customary
 
@@ -49,11 +49,11 @@ def sensitivity(
     position = None if event_time is None else int(event_time) + options.anticipation
     target = Target(position=position, weighted=scale != "mean", n_placebos=0)
     _check_has_cells(study, target)
-    headline_cells = target.cells(study.estimate)
-    # The cells hold their weights now, which for a plain mean are 1.
-    headline = overall_effect(
-        headline_cells, "weighted_mean" if scale == "mean" else scale, options
-    )
+    grid = CellGrid.of_fit(study, weighted=target.weighted)
+    wanted = target.weights(grid)
+    # For a plain mean, those weights are 1.
+    headline_scale = "weighted_mean" if scale == "mean" else scale
+    headline = grid.table(wanted, np.zeros(wanted.shape, dtype=np.int64), headline_scale)
 
     is_smoothness = restriction == "smoothness"
     placebos = estimate_placebos(
@@ -85,7 +85,11 @@ def sensitivity(
         "headline_effect": np.full(len(bound), headline.statistics.effect[0]),
     }
 
-    problems = loss_problems(study, WeightedCells.gather(headline_cells), placebos.cells)
+    cure = (
+        "the last placebo period. The intervals are for the other cells alone. Fewer `periods` may "
+        "keep more cells."
+    )
+    problems = grid.loss_problems(wanted, placebos.kept, "sensitivity analysis", cure)
     problems += logarithm_problems(study.columns.outcome, options, scale)
     if scale == "lift":
         problems += [*headline.problems, *lift_problems(intervals, logged=options.logged)]

@@ -54,13 +54,12 @@ def joint_p_value(effect: Floats, covariance: Floats, df: float) -> float:
     return float(special.fdtrc(numerator_df, denominator_df, f_statistic))
 
 
-def combined_p_value(p_values: Floats) -> float:
-    """Fisher's, from independent tests. Those that are NaN are left out."""
-    known = p_values[~np.isnan(p_values)]
-    if not len(known):
+def bonferroni_p_value(p_values: Floats, weights: Floats) -> float:
+    """Each test gets a share of the error rate in proportion to its weight. NaN is left out."""
+    known = ~np.isnan(p_values)
+    if not known.any():
         return np.nan
-    with np.errstate(divide="ignore"):
-        return float(special.chdtrc(2 * len(known), -2 * np.log(known).sum()))
+    return min(1.0, float(np.min(p_values[known] / weights[known]) * weights[known].sum()))
 
 
 def _largest_of_draws(correlation: Floats, seed: int) -> Floats:

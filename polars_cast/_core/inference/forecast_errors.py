@@ -106,6 +106,10 @@ class BlockForecasts:
 
     def z_squared(self, controls: ControlErrors) -> Floats:
         """(P, m) e² over what the relative variances predict of it."""
+        return controls.errors**2 / self.expected_squares(controls)
+
+    def expected_squares(self, controls: ControlErrors) -> Floats:
+        """(P, m) what the relative variances predict of e², up to the base variance."""
         j = controls.cohort
         unit_variance = self.model.unit_variance
         # The spread is the bread if every v is 1, so that is what it is shrunk towards.
@@ -115,12 +119,11 @@ class BlockForecasts:
             df=unit_variance.full_df[j],
             prior=self.model.tuning.prior,
         )
-        expected = expected_square(
+        return expected_square(
             self.relative_variance[j, controls.units],
             leverage=controls.leverage,
             from_controls=quadratic(spread, controls.scores),
         )
-        return controls.errors**2 / expected
 
     def weight(self, controls: ControlErrors) -> Floats:
         """(P, m) how much each z counts.

@@ -25,6 +25,9 @@ from .protocols import ClusterErrors, CohortErrors, Sources
 from .unit_variance import UnitVariance, tune
 
 _MOST_PRODUCTS = 2**23  # pairs of treated periods; a bound on memory, 64 MiB for each sum
+# `benchmarks/event_study.py hospital` measures what these two do to heavy-tailed spending.
+_SHORT_HISTORY_DF = 2.0, 3.0  # the ends of a ramp
+_MOST_OVER_POOLED = 1.25
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class RobustVariance:
         # turn. So it counts as 0 at first, and a second pass mends the meat if there was one.
         zero_base_variance = np.zeros(predictor.estimable.shape)
         moments = blocks.map_reduce(partial(_moments, model, zero_base_variance))
-        base_variance = ratio(moments.z_squared, moments.weight)
+        base_variance = _base_variance(moments, unit_variance.full_df)
         if moments.n_with_sole:
             moments = blocks.map_reduce(partial(_moments, model, base_variance))
         return cls(
@@ -166,8 +169,22 @@ class _Moments(NamedTuple):
 
     z_squared: Floats  # (K, T) Σ weight · z²
     weight: Floats  # (K, T)
+    e_squared: Floats  # (K, T) Σ weight · e²
+    expected: Floats  # (K, T) Σ weight · what the v predict of e²
     meat: Floats  # (K, T, r, r) Σ xᵀ x (e / (1 − h))²
     n_with_sole: int  # cohorts that met a sole control
+
+
+def _base_variance(moments: _Moments, full_df: Floats) -> Floats:
+    """(K, T) the mean z², held to what the controls' errors add up to if the history is short.
+
+    A v from two or three outcomes cannot tell a noisy unit from one spike. The other controls' v
+    are then too small, their z² too large, and a treated unit with a spike is multiplied by both.
+    """
+    mean = ratio(moments.z_squared, moments.weight)
+    pooled = ratio(moments.e_squared, moments.expected)
+    doubt = np.interp(full_df, _SHORT_HISTORY_DF, [1.0, 0.0])[:, None]
+    return np.minimum(mean, ratio(_MOST_OVER_POOLED * pooled, doubt, otherwise=np.inf))
 
 
 def _moments(model: ErrorModel, base_variance: Floats, block: Block) -> _Moments:
@@ -175,20 +192,33 @@ def _moments(model: ErrorModel, base_variance: Floats, block: Block) -> _Moments
     forecasts = model.forecast(block)
     z_squared = np.zeros(base_variance.shape)
     total_weight = np.zeros(base_variance.shape)
+    e_squared = np.zeros(base_variance.shape)
+    expected = np.zeros(base_variance.shape)
     meat = np.zeros_like(model.predictor.bread)
     width = meat.shape[-1]
     n_with_sole = 0
     for controls in forecasts.by_cohort():
         pairs = (controls.cohort, controls.periods)
         weight = forecasts.weight(controls)
-        z_squared[pairs] = np.einsum("tk,tk->t", forecasts.z_squared(controls), weight)
+        own_squares = controls.errors**2
+        own_expected = forecasts.expected_squares(controls)
+        z_squared[pairs] = np.vecdot(own_squares / own_expected, weight)
+        e_squared[pairs] = np.vecdot(own_squares, weight)
+        expected[pairs] = np.vecdot(own_expected, weight)
         total_weight[pairs] = weight.sum(1)
 
         squares = forecasts.left_out(controls, base_variance) ** 2
         meat[pairs] = (squares @ outer(controls.scores).T).reshape(-1, width, width)
         if controls.sole is not None:
             n_with_sole += 1
-    return _Moments(z_squared=z_squared, weight=total_weight, meat=meat, n_with_sole=n_with_sole)
+    return _Moments(
+        z_squared=z_squared,
+        weight=total_weight,
+        e_squared=e_squared,
+        expected=expected,
+        meat=meat,
+        n_with_sole=n_with_sole,
+    )
 
 
 def _long_cohorts(predictor: Predictor, cohort_sizes: Ints) -> Bools:

@@ -14,6 +14,11 @@ from .error_bars import Measure
 _MOST_RANKED = 500
 _PLACEBO = "Placebo, before treatment"
 _EFFECT = "Effect"
+_SEPARATE_FITS = [
+    "Shaded: a separate fit with an earlier baseline, so do not read the two parts as one series.",
+    "For leads and lags that share a baseline, use plot.event_study().",
+]
+_WIDEST = 6  # times the first effect's interval, beyond which one would flatten the chart
 _PALETTE = {_PLACEBO: style.ORANGE, _EFFECT: style.BLUE}
 # Time that is counted from an event gets counts along its axis, and a line at the event.
 _RELATIVE_TIME_NOTES = {
@@ -36,6 +41,7 @@ def over_time(
         joint_p_value = placebo["joint_p_value"][0]
         if joint_p_value is not None:
             notes.append(f"Joint test that all placebo effects are 0: p = {joint_p_value:.2g}.")
+        notes += _SEPARATE_FITS
     periods = table.to_series(0)
     periods = periods.alias(style.TIME_TITLES.get(request.per, periods.name))
     groups = table[:, 1 : -len(STATISTICS)]
@@ -67,6 +73,29 @@ def over_time(
         return style.faceted(layers, shown.panels, title, y="shared")
     title = style.heading(main, *notes)
     return layers.properties(width=style.WIDTH, height=style.HEIGHT, title=title)
+
+
+def event_study(
+    table: pl.DataFrame, request: Request, titles: list[str], *, baseline: int, is_whole: bool
+) -> alt.LayerChart | alt.FacetChart:
+    """`titles` are the main one, and then any notes. Unless it `is_whole`, late lags may be cut."""
+    main, *notes = titles
+    event_time = table.to_series(0)
+    width = (table["upper"] - table["lower"]).to_numpy()
+    at_start = width[(event_time == event_time.filter(event_time > baseline).min()).to_numpy()]
+    too_wide = event_time.filter((event_time.to_numpy() > 0) & (width > _WIDEST * at_start.max()))
+    if not is_whole and len(too_wide):
+        table = table.filter(event_time < too_wide[0])
+        notes.append(
+            f"Event times from {too_wide[0]} on are too uncertain to draw. Pass `lags` to see them."
+        )
+    joint_p_value = table["joint_p_value"][0]
+    if joint_p_value is not None:
+        notes.append(f"Joint test that all the leads are 0: p = {joint_p_value:.2g}.")
+    notes.append(
+        f"Measured from event time {baseline} in one refit, so the lags can differ from effects()."
+    )
+    return over_time(table, None, request, main, notes)
 
 
 def ranked(table: pl.DataFrame, measure: Measure, main: str, notes: list[str]) -> alt.LayerChart:
@@ -163,6 +192,11 @@ def _time_layers(
     if is_relative:
         event = alt.Chart(data).mark_rule(color=style.GREY, strokeDash=style.DASHES)
         layers += event.encode(x=alt.datum(-0.5))
+    if has_placebo:
+        placebos = data.filter(series=_PLACEBO)["x"].to_numpy()
+        start, end = (alt.datum(float(x)) for x in (placebos.min() - 0.5, placebos.max() + 0.5))
+        shade = alt.Chart(data).transform_sample(1).mark_rect(color=style.PALE, opacity=0.6)
+        layers = shade.encode(x=start, x2=end) + layers
     if data["decides"].any():
         decision = base.transform_filter(alt.datum.decides).mark_rule(strokeWidth=2)
         layers += decision.encode(color=alt.value(style.ORANGE))

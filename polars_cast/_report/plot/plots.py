@@ -10,6 +10,8 @@ import polars as pl
 from ..._analyses.backtest import backtest as backtest_table
 from ..._analyses.diagnostics import spectrum
 from ..._analyses.donors import control_weights
+from ..._analyses.event_study import Window
+from ..._analyses.event_study import event_study as event_study_table
 from ..._analyses.placebo import placebo as placebo_effects
 from ..._analyses.robustness import robustness as robustness_table
 from ..._analyses.sensitivity.table import sensitivity as sensitivity_table
@@ -109,8 +111,9 @@ class Plots:
         """Draw the table that `Fit.effects` gives, with its intervals.
 
         With per="event_time", `placebo` adds the placebo effects of that many periods before
-        adoption. You cannot combine `placebo` with `cumulative` or `versus`. The other arguments
-        are those of `Fit.effects`. With `planned`, a line marks when the test was decided.
+        adoption. Those come from a separate fit, so for one series of leads and lags use
+        `event_study`. You cannot combine `placebo` with `cumulative` or `versus`. The other
+        arguments are those of `Fit.effects`. With `planned`, a line marks the decision.
         """
         options = self._study.options
         request = Request.parse(locals(), options)
@@ -135,6 +138,39 @@ class Plots:
         if placebo:
             placebo_table = self._table(placebo_effects(self._tabulator, placebo, by, scale))
         return effects.over_time(table, placebo_table, request, main, notes)
+
+    @checked()
+    @serial_blas()
+    def event_study(
+        self,
+        leads: int = 5,
+        lags: int | None = None,
+        balanced: bool = False,
+        by: ColumnList | None = None,
+        scale: Scale = "mean",
+        simultaneous: bool = False,
+    ) -> alt.LayerChart | alt.FacetChart:
+        """Draw the table from `Fit.event_study`. The arguments are the same.
+
+        Without `lags`, the chart ends where the intervals grow too wide to read the rest by.
+        """
+        options = self._study.options
+        window = Window(leads=leads, lags=lags, balanced=balanced)
+        splits = self._tabulator.groups(by)
+        table = self._table(
+            event_study_table(self._study, splits, window, scale, simultaneous=simultaneous)
+        )
+        _check_drawable(table, scale, options)
+        request = Request(per="event_time", scale=scale, simultaneous=simultaneous)
+        measure = Measure.from_request(request)
+        notes = _effects_notes(table, request, measure, options)
+        return effects.event_study(
+            table,
+            request,
+            [self._title(measure, scale), *notes],
+            baseline=-1 - options.anticipation,
+            is_whole=lags is not None,
+        )
 
     @checked()
     @serial_blas()

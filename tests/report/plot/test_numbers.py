@@ -222,3 +222,21 @@ def test_planned_looks_show_the_decision(effect):
     np.testing.assert_allclose(data(chart)["lower"], table["lower"])
     first = table.filter("decided")["period"].min()
     assert (f"decided at {first}," if effect else "Not decided") in words(chart)
+
+
+def test_the_event_study_is_its_table_and_the_older_chart_points_to_it(positive):
+    fitted = fit(positive, estimator="augmented")
+    chart = fitted.plot.event_study(3, by="half", simultaneous=True)
+    table = fitted.event_study(3, by="half", simultaneous=True)
+    np.testing.assert_allclose(data(chart)["x", "lower"], table["event_time", "lower"])
+    assert "lags can differ" in words(chart)
+    assert "use plot.event_study()" in words(fitted.plot.effects("event_time", placebo=2))
+
+
+def test_lags_that_would_flatten_the_event_study_are_cut_unless_asked_for():
+    noise = pl.when(period > 17).then(100 * (unit * period).sin()).otherwise(0)
+    with quietly():
+        frame = simulate(40, 20, n_cohorts=1).with_columns(outcome + noise)
+        fitted = fit(frame, estimator="augmented", rank=0)
+    assert "Event times from 3 on are too uncertain" in words(fitted.plot.event_study())
+    assert data(fitted.plot.event_study(lags=5))["x"].max() == 5
