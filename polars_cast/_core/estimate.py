@@ -9,6 +9,7 @@ import numpy as np
 from .blocks.arrays import Floats, Ints, ratio
 from .blocks.block import Block, Blocks, BlockTransform, Contents
 from .blocks.cohort_qr import CohortQR
+from .blocks.pairs import PairMatrices
 from .covariates.adjustment import Adjustment
 from .covariates.terms import Term
 from .inference.cells import TreatedCells
@@ -115,8 +116,8 @@ class Estimate(ABC):
         return TreatedCells(self.predictor, self.variance, self.blocks, self.contents.stops_at_zero)
 
     @property
-    def point_bread(self) -> Floats:
-        """(K, T, r, r) the bread of the point estimates, which may not be that of the variances."""
+    def point_bread(self) -> PairMatrices:
+        """The bread of the point estimates, which may not be that of the variances."""
         return self.predictor.bread
 
     def quality(self) -> dict[str, Floats]:

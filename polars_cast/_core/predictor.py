@@ -10,12 +10,14 @@ slope is a regression among the controls C of period t, and P[i, k] is control k
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Literal, Self
 
 import numpy as np
 
-from .blocks.arrays import Bools, Floats, Ints, outer, slabs
+from .blocks.arrays import Bools, Floats, Ints
 from .blocks.block import Block
+from .blocks.pairs import PairMatrices, Pairs
 
 # Why a cohort has no effects in a period that has controls: too few clusters, or this trait.
 Cause = Literal["clusters"] | int
@@ -63,7 +65,7 @@ class Predictor(ABC):
     n_controls: Ints  # (T,) |C|
     estimable: Bools  # (K, T)
     slope: Floats  # (K, T, r)
-    bread: Floats  # (K, T, r, r) the inverse of x[C]ᵀ x[C], after any penalty
+    bread: PairMatrices  # the inverse of x[C]ᵀ x[C], after any penalty
     lost: dict[Cause, Bools] = field(default_factory=dict, kw_only=True)  # (K, T) each
 
     @abstractmethod
@@ -71,7 +73,10 @@ class Predictor(ABC):
 
     def loads(self, cohorts: Ints, periods: Ints, scores: Floats) -> Floats:
         """(E, r) the bread of each of E pairs, times its column of scores (r, E)."""
-        return np.asarray(np.einsum("epq,qe->ep", self.bread[cohorts, periods], scores))
+        loads = np.empty(scores.shape[::-1])
+        for entries, pairs in Pairs(cohorts, periods).in_slabs(len(scores)):
+            loads[entries] = np.einsum("epq,qe->ep", self.bread[pairs], scores[:, entries])
+        return loads
 
     def without(self, pairs: Bools, cause: Cause) -> Self:
         """The same, with these (cohort, period) pairs no longer estimable."""
@@ -106,29 +111,35 @@ class Predictor(ABC):
         pairs = np.unique(cells_so_far.searchsorted(quantiles))
         return np.divmod(pairs, self.estimable.shape[1])
 
-    def sandwich(self, meat: Floats) -> Floats:
-        """(K, T, r, r) the slopes' covariance, if the meat is Σ_k x[k]ᵀ x[k] error[k, t]²."""
-        return self.bread @ meat @ self.bread
+    def sandwich(self, meat: PairMatrices) -> PairMatrices:
+        """The slopes' covariance, in place of the meat, Σ_k x[k]ᵀ x[k] error[k, t]²."""
+        for pairs in meat.in_slabs():
+            bread = self.bread[pairs]
+            product = bread @ meat[pairs] @ bread
+            meat[pairs] = (product + product.mT) / 2  # rounding errors cancel in the two halves
+        return meat
 
 
-def control_sums(scores: Floats, weights: Floats, cohort_n_pre: Ints) -> Floats:
-    """(K, T, r, r) Σ_k weights[t, k] x[k]ᵀ x[k], for scores x (K, r, n) and weights (T, n)."""
-    n_cohorts, width, n_units = scores.shape
-    periods = slice(cohort_n_pre[0], cohort_n_pre[-1])
-    sums = np.zeros((n_cohorts, len(weights), width**2))
-    for cohorts in slabs(n_cohorts - 1, width**2 * n_units):
-        products = outer(scores[cohorts])
-        weighted = products.reshape(-1, n_units) @ weights[periods].T
-        sums[cohorts, periods] = weighted.reshape(len(products), width**2, -1).mT
-    return sums.reshape(n_cohorts, -1, width, width)
+def control_sums(scores: Floats, weights: Floats, pairs: Pairs) -> PairMatrices:
+    """Σ_k weights[t, k] x[k]ᵀ x[k], for scores x (K, r, n) and weights (T, n)."""
+    n_cohorts, width, _ = scores.shape
+    sums = PairMatrices.zeros(pairs, (n_cohorts, len(weights)), width)
+    row, column = np.tril_indices(width)
+    edges = pairs.cohort.searchsorted(np.arange(n_cohorts + 1)).tolist()
+    for x, (first, stop) in zip(scores, pairwise(edges), strict=True):
+        sums.packed[first:stop] = weights[pairs.period[first:stop]] @ (x[row] * x[column]).T
+    return sums
 
 
-def control_grams(
-    block: Block, scores: Floats, cohort_n_pre: Ints, pairs: tuple[Ints, Ints] | None = None
-) -> Floats:
-    """Σ_k x[k]ᵀ x[k] over observed controls: (K, T, r, r), or (E, r, r) for E given `pairs`."""
-    cohort, period = pairs or np.ogrid[: len(cohort_n_pre), : len(block.outcome)]
-    if block.filled is None:  # then the controls are nested, which is far quicker
-        return block.untreated_grams(scores, period, cohort)
-    observed = block.observed().astype(np.float64)
-    return control_sums(scores, observed, cohort_n_pre)[cohort, period]
+def control_grams(block: Block, scores: Floats, pairs: Pairs) -> PairMatrices:
+    """Σ_k x[k]ᵀ x[k] over observed controls, for scores x (K, r, n)."""
+    if block.filled is not None:
+        return control_sums(scores, block.observed().astype(np.float64), pairs)
+    # Without gaps the controls are nested, which is far quicker.
+    n_cohorts, width, _ = scores.shape
+    grams = PairMatrices.zeros(pairs, (n_cohorts, len(block.outcome)), width)
+    for _, some in pairs.in_slabs(width):
+        first = some.cohort[0]
+        own_scores = scores[first : some.cohort[-1] + 1]
+        grams[some] = block.untreated_grams(own_scores, some.period, some.cohort - first)
+    return grams

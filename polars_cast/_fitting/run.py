@@ -5,7 +5,7 @@ from numpy.linalg import LinAlgError
 from .._common.errors import Code, PanelError, show
 from .._common.options import Options
 from .._core.blocks.arrays import MOST_NUMBERS
-from .._core.blocks.block import Blocks, Contents
+from .._core.blocks.block import Block, Blocks, Contents
 from .._core.covariates.terms import Term, TooManyCategoriesError
 from .._core.estimate import Estimate, UnfittableError
 from .._panel.input_format import InputFormat
@@ -19,6 +19,8 @@ _CODES = {
     "size": Code.TOO_LARGE_A_PANEL,
     "clusters": Code.TOO_FEW_CLUSTERS,
 }
+# Of a cohort and a period. Six years of daily launches come near it, and would take many gigabytes.
+_MOST_PAIRS = 5_000_000
 ADVICE_TO_USE_BY = (
     " Each group of `over` needs treated units and controls of its own. To compare groups that "
     "share their controls, such as the arms of a test, leave their column out of `over`, and pass "
@@ -31,8 +33,11 @@ def run_estimator(
 ) -> Estimate:
     """The estimate, or a `PanelError` in the user's own names."""
     entry = lookup(options.estimator)
+    _check_size(blocks, contents, input_format.columns)
     try:
         estimate = entry.fit(blocks, contents, options)
+    except MemoryError:
+        raise _too_large("there is not enough memory for it", input_format.columns) from None
     except TooManyCategoriesError as error:
         covariate = input_format.covariates[error.covariate]
         raise covariate.too_many(error.categories, error.units) from None
@@ -56,6 +61,31 @@ def run_estimator(
             Code.TRAIT_NOT_ALLOWED,
         )
     return estimate
+
+
+def _check_size(blocks: Blocks, contents: Contents, columns: Columns) -> None:
+    """Every estimator has a regression for each cohort and period."""
+    n_periods = len(contents.spacing.positions)
+    if n_periods**2 <= _MOST_PAIRS:  # which spares a pass
+        return
+    n_cohorts = len(set(blocks.map_reduce(_launches)))
+    if n_cohorts * n_periods > _MOST_PAIRS:
+        reason = (
+            f"{n_cohorts:,} cohorts × {n_periods:,} periods is over the limit of {_MOST_PAIRS:,}"
+        )
+        raise _too_large(reason, columns)
+
+
+def _launches(block: Block) -> list[int]:
+    return [n_pre for n_pre in set(block.n_pre.tolist()) if 0 < n_pre < len(block.outcome)]
+
+
+def _too_large(reason: str, columns: Columns) -> PanelError:
+    return PanelError(
+        f"The fit is too large: {reason}. Use coarser periods, or round {columns.treatment} to "
+        "fewer dates. If the panel has very many units, use `infer_partitioned`.",
+        Code.TOO_LARGE_A_PANEL,
+    )
 
 
 def no_treated_unit(columns: Columns) -> PanelError:

@@ -171,7 +171,7 @@ def _logged_lift_problems(sums: Sums) -> list[Problem]:
 def _within_limits() -> Iterator[None]:
     try:
         yield
-    except TooLargeError:
+    except (TooLargeError, MemoryError):
         raise PanelError(
             "This panel has too many treated periods for the covariance of their errors to fit in "
             'memory. Effects per "period" or "event_time", without `simultaneous` or `cumulative`, '

@@ -13,6 +13,7 @@ import polars_cast
 from polars_cast._common.options import Estimator
 from polars_cast._core.blocks.arrays import ratio
 from polars_cast._core.blocks.cohort_qr import CohortQR
+from polars_cast._core.blocks.pairs import PairMatrices
 from polars_cast._core.covariates.adjustment import adjust
 from polars_cast._core.estimate import Donors, Estimate
 from polars_cast._core.inference.clusters import robust_variance
@@ -83,8 +84,8 @@ def fit_toy(blocks, contents, options):
     cohort_n_pre = qr.rectangles(periods=0, units=1)
     periods = np.arange(qr.n_periods)
     mean_change = ratio(blocks.map_reduce(partial(changes, cohort_n_pre)), qr.n_controls)
-    bread = np.zeros((*mean_change.shape, 2, 2))
-    bread[..., 0, 0] = ratio(np.ones(1), qr.n_controls)
+    bread = PairMatrices.for_treated(cohort_n_pre, qr.n_periods, width=2)
+    bread[bread.pairs] = np.diag([1.0, 0.0]) / qr.n_controls[bread.pairs.period, None, None]
     predictor = Differences(
         cohort_n_pre=cohort_n_pre,
         n_terms=1,

@@ -5,30 +5,15 @@ y = Y[t] − b. See docs/method.md, "The augmented estimator".
 """
 
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints
+from ..blocks.arrays import Floats
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import PairMatrices, Pairs, unpack
 from ..predictor import control_grams
 from .factors import Features, affordable_terms, later_adopters
-
-Scalar = TypeVar("Scalar", bound=np.generic)
-
-
-class Pairs(NamedTuple):
-    """The cohort and the period of each regression, cohort by cohort."""
-
-    cohort: Ints  # (E,)
-    period: Ints  # (E,)
-
-    def scatter(self, values: NDArray[Scalar], grid: tuple[int, int]) -> NDArray[Scalar]:
-        """(E, …) → (K, T, …) for a `grid` of (K, T), with zeros where there is no regression."""
-        scattered = np.zeros(grid + values.shape[1:], dtype=values.dtype)
-        scattered[self.cohort, self.period] = values
-        return scattered
 
 
 class Moments(NamedTuple):
@@ -40,17 +25,27 @@ class Moments(NamedTuple):
     n_controls: Floats  # (E,)
 
 
-def treated_pairs(cohort_n_pre: Ints) -> Pairs:
-    """Every cohort, with each period from its adoption to the horizon."""
-    horizon = cohort_n_pre[-1]
-    cohort, period = np.nonzero(np.arange(horizon) >= cohort_n_pre[:, None])
-    return Pairs(cohort=cohort, period=period)
+class ControlSums(NamedTuple):
+    """The same, with the Gram matrices packed. Those of several blocks add up."""
 
+    grams: PairMatrices
+    cross: Floats
+    squares: Floats
+    n_controls: Floats
 
-def control_moments(features: Features, blocks: Blocks, pairs: Pairs) -> Moments:
-    moments = blocks.map_reduce(partial(_block_moments, features, pairs))
-    moments = moments._replace(n_controls=moments.n_controls.round())
-    return without_unaffordable_terms(moments, features)
+    @staticmethod
+    def gather(features: Features, blocks: Blocks, pairs: Pairs) -> "ControlSums":
+        sums = blocks.map_reduce(partial(_block_sums, features, pairs))
+        return sums._replace(n_controls=sums.n_controls.round())
+
+    def moments(self, features: Features, entries: slice = slice(None)) -> Moments:
+        moments = Moments(
+            grams=unpack(self.grams.packed[:-1][entries]),
+            cross=self.cross[entries],
+            squares=self.squares[entries],
+            n_controls=self.n_controls[entries],
+        )
+        return without_unaffordable_terms(moments, features)
 
 
 def without_unaffordable_terms(moments: Moments, features: Features) -> Moments:
@@ -67,11 +62,11 @@ def without_unaffordable_terms(moments: Moments, features: Features) -> Moments:
     )
 
 
-def _block_moments(features: Features, pairs: Pairs, block: Block) -> Moments:
+def _block_sums(features: Features, pairs: Pairs, block: Block) -> ControlSums:
     design = features.project(block)
-    grams = control_grams(block, design.scores, features.cohort_n_pre, pairs)
-    n_pairs, n_terms, _ = grams.shape
-    cross = np.zeros((n_pairs, n_terms))
+    grams = control_grams(block, design.scores, pairs)
+    n_pairs = len(pairs.cohort)
+    cross = np.zeros((n_pairs, grams.width))
     squares = np.zeros(n_pairs)
     n_controls = np.zeros(n_pairs)
     first_pair = pairs.cohort.searchsorted(np.arange(design.n_active_cohorts + 1))
@@ -86,4 +81,4 @@ def _block_moments(features: Features, pairs: Pairs, block: Block) -> Moments:
         n_controls[own_pairs] = block.count(is_control, later)
         cross[own_pairs] = y @ x.T
         squares[own_pairs] = np.vecdot(y, y)
-    return Moments(grams=grams, cross=cross, squares=squares, n_controls=n_controls)
+    return ControlSums(grams=grams, cross=cross, squares=squares, n_controls=n_controls)

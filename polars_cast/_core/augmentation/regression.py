@@ -9,10 +9,16 @@ import numpy as np
 
 from ..blocks.arrays import Bools, Floats, Ints
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import Pairs
 from ..predictor import Cause, Predictor
 from .factors import BASELINE, EXPOSURE, BlockDesign, Features, later_adopters
-from .moments import Moments, control_moments, treated_pairs, without_unaffordable_terms
-from .ridge import choose_baseline_slope_shrinkage, solve_without_baseline
+from .moments import ControlSums, Moments, without_unaffordable_terms
+from .ridge import (
+    BaselineMoments,
+    baseline_bread,
+    choose_baseline_slope_shrinkage,
+    solve_without_baseline,
+)
 from .traits import NO_TRAIT, lacking_traits
 
 
@@ -33,25 +39,39 @@ class Regression(Predictor):
         baseline_slope_shrinkage: float | None,
     ) -> "Regression":
         """`blocks` may hold the rows of a `CohortQR`. A shrinkage of None is chosen here."""
-        pairs = treated_pairs(features.cohort_n_pre)
-        moments = control_moments(features, blocks, pairs)
-        without_baseline = solve_without_baseline(moments, features, ridge)
+        pairs = Pairs.treated(features.cohort_n_pre)
+        sums = ControlSums.gather(features, blocks, pairs)
+        bread = sums.grams.like()
+        net_baseline = np.empty(sums.cross.shape)
+        parts = []
+        for entries, some in pairs.in_slabs(bread.width):
+            solved = solve_without_baseline(sums.moments(features, entries), features, ridge)
+            bread[some] = solved.bread
+            net_baseline[entries] = solved.net_baseline
+            parts.append(solved.baseline_moments)
+        baseline = BaselineMoments._make(map(np.concatenate, zip(*parts, strict=True)))
 
         n_terms = n_terms_to_exceed(baseline_slope_shrinkage)
-        lacking_trait = lacking_traits(features, blocks, moments, pairs, n_terms=n_terms)
-        usable = (moments.n_controls > n_terms) & (lacking_trait == NO_TRAIT)
-
+        lacking_trait = lacking_traits(features, blocks, sums, pairs, n_terms=n_terms)
+        usable = (sums.n_controls > n_terms) & (lacking_trait == NO_TRAIT)
         if baseline_slope_shrinkage is None:
             baseline_slope_shrinkage = choose_baseline_slope_shrinkage(
-                without_baseline.baseline_moments,
+                baseline,
                 n_treated_cells=np.where(usable, cohort_sizes[pairs.cohort], 0),
                 n_pre=features.cohort_n_pre[pairs.cohort],
             )
-        bread, slope = without_baseline.with_baseline(baseline_slope_shrinkage)
+
+        slope = np.empty(sums.cross.shape)
+        df_resid = np.empty(len(slope))
+        for entries, some in pairs.in_slabs(bread.width):
+            moments = sums.moments(features, entries)
+            bread[some] = whole = bread[some] + baseline_bread(
+                net_baseline[entries], baseline.bb[entries], baseline_slope_shrinkage
+            )
+            slope[entries] = np.einsum("epq,eq->ep", whole, moments.cross)
+            df_resid[entries] = moments.n_controls - np.einsum("epq,epq->e", whole, moments.grams)
         _restore_level(slope, features.common_path[pairs.period])
 
-        total_leverage = np.einsum("epq,epq->e", bread, moments.grams)
-        df_resid = moments.n_controls - total_leverage
         n_controls = blocks.map_reduce(_count_controls).round().astype(np.int64)
         grid = (len(features.cohort_n_pre), len(n_controls))
         estimable = pairs.scatter(usable, grid)
@@ -66,7 +86,7 @@ class Regression(Predictor):
             n_controls=n_controls,
             estimable=estimable,
             slope=pairs.scatter(slope, grid),
-            bread=pairs.scatter(bread, grid),
+            bread=bread,
             lost=lost,
             features=features,
             ridge=ridge,
@@ -102,9 +122,10 @@ class Regression(Predictor):
             n_controls=n_controls,
         )
         moments = without_unaffordable_terms(moments, self.features)
-        without_baseline = solve_without_baseline(moments, self.features, self.ridge)
-        solution = without_baseline.with_baseline(self.baseline_slope_shrinkage)
-        return np.asarray(solution.bread[0])
+        solved = solve_without_baseline(moments, self.features, self.ridge)
+        bb = solved.baseline_moments.bb
+        added = baseline_bread(solved.net_baseline, bb, self.baseline_slope_shrinkage)
+        return np.asarray((solved.bread + added)[0])
 
 
 def n_terms_to_exceed(baseline_slope_shrinkage: float | None) -> int:

@@ -4,7 +4,6 @@ The baseline b comes in last, as a rank-one update of the regression on F and Z.
 from what b would add. See docs/method.md, "The augmented estimator".
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -25,26 +24,18 @@ class BaselineMoments(NamedTuple):
     df_resid: Floats  # the controls, less the unpenalised terms and the baseline
 
 
-class Solution(NamedTuple):
-    bread: Floats  # (E, p, p) (xᵀ x + R)⁻¹, where R holds the penalties
-    slope: Floats  # (E, p)
-
-
-@dataclass(frozen=True)
-class PartialSolution:
+class PartialSolution(NamedTuple):
     """The regressions on F and Z, and what the baseline could add to them."""
 
-    bread: Floats  # (E, p, p) with zeros for the baseline
-    cross: Floats  # (E, p) xᵀ y
+    bread: Floats  # (E, p, p) (xᵀ x + R)⁻¹, where R holds the penalties; zeros for the baseline
     net_baseline: Floats  # (E, p) the coefficients on x of b less its regression on F and Z
     baseline_moments: BaselineMoments
 
-    def with_baseline(self, shrinkage: float) -> Solution:
-        """Under the ridge that leaves the baseline the share `shrinkage` of its slope."""
-        gain = ratio(np.array(shrinkage), self.baseline_moments.bb)
-        scaled = self.net_baseline * gain[:, None]
-        bread = self.bread + scaled[:, :, None] * self.net_baseline[:, None]
-        return Solution(bread=bread, slope=np.einsum("epq,eq->ep", bread, self.cross))
+
+def baseline_bread(net_baseline: Floats, bb: Floats, shrinkage: float) -> Floats:
+    """(E, p, p) what b adds to the bread, if its ridge leaves it that share of its slope."""
+    scaled = net_baseline * ratio(np.array(shrinkage), bb)[:, None]
+    return scaled[:, :, None] * net_baseline[:, None]
 
 
 def solve_without_baseline(moments: Moments, features: Features, ridge: float) -> PartialSolution:
@@ -72,7 +63,6 @@ def solve_without_baseline(moments: Moments, features: Features, ridge: float) -
     )
     return PartialSolution(
         bread=bread,
-        cross=moments.cross,
         net_baseline=net_baseline,
         baseline_moments=baseline_moments,
     )

@@ -15,8 +15,9 @@ import numpy as np
 
 from ..blocks.arrays import Floats, Ints, ratio, sweep
 from ..blocks.block import Block, InMemory
+from ..blocks.pairs import Pairs
 from .factors import Features
-from .moments import Moments, Pairs, control_moments, treated_pairs
+from .moments import ControlSums, Moments
 
 # Four to a decade, from a ridge that removes the factors to one that leaves them whole.
 _RIDGES = np.geomspace(1e3, 1e-8, 45)
@@ -64,13 +65,13 @@ def choose_shrinkage(
     features: Features, rows: Block, cohort_weight: Floats, spare_df: int
 ) -> Shrinkage:
     """`features` are the tuning cohorts', at the highest rank to try. `cohort_weight` is (K,)."""
-    every_pair = treated_pairs(features.cohort_n_pre)
+    every_pair = Pairs.treated(features.cohort_n_pre)
     step = math.ceil(len(every_pair.cohort) / _TUNING_PAIRS)
     pairs = Pairs(cohort=every_pair.cohort[::step], period=every_pair.period[::step])
     n_pairs_by_cohort = np.bincount(pairs.cohort)
     pair_weight = cohort_weight[pairs.cohort] / n_pairs_by_cohort[pairs.cohort]
 
-    moments = control_moments(features, InMemory([rows]), pairs)
+    moments = ControlSums.gather(features, InMemory([rows]), pairs).moments(features)
     regressions = _net_of_unpenalized(moments, features)
     likelihood = _likelihood(regressions, pair_weight, features.rounding_floor)
     ridge = _choose_ridge(regressions, likelihood, spare_df)

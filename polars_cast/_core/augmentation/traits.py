@@ -6,8 +6,9 @@ import numpy as np
 
 from ..blocks.arrays import Floats, Ints, sweep
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import Pairs, unpack
 from .factors import Features
-from .moments import Moments, Pairs
+from .moments import ControlSums
 
 NO_TRAIT = -1
 
@@ -17,7 +18,7 @@ _SOME_UNIT = 0.5
 
 
 def lacking_traits(
-    features: Features, blocks: Blocks, moments: Moments, pairs: Pairs, *, n_terms: int
+    features: Features, blocks: Blocks, sums: ControlSums, pairs: Pairs, *, n_terms: int
 ) -> Ints:
     """(E,) a trait in which the cohort differs in a way that its controls cannot show.
 
@@ -27,14 +28,14 @@ def lacking_traits(
     n_required = features.n_required  # the exposure, and then the traits
     if n_required == 1:
         return np.full(len(pairs.cohort), NO_TRAIT)
-    control_grams = moments.grams[:, :n_required, :n_required]
+    control_grams = unpack(sums.grams.packed[:-1, : n_required * (n_required + 1) // 2])
     cohort_grams = blocks.map_reduce(partial(_cohort_grams, features.cohort_n_pre, n_required))
     treated_grams = cohort_grams[pairs.cohort]
 
     _, used = sweep(control_grams)
     _, needed = sweep(control_grams + treated_grams)
     collinear_in_controls = needed & ~used
-    too_few_controls = used & (used.cumsum(1) + n_terms > moments.n_controls[:, None])
+    too_few_controls = used & (used.cumsum(1) + n_terms > sums.n_controls[:, None])
     no_control_has = control_grams.diagonal(axis1=1, axis2=2) < _NO_UNIT
     cohort_has = treated_grams.diagonal(axis1=1, axis2=2) > _SOME_UNIT
 
@@ -42,7 +43,7 @@ def lacking_traits(
     blame = np.where(no_control_has & cohort_has, 2, 0)
     blame += collinear_in_controls | too_few_controls
     trait = blame.argmax(1) - 1  # counted from after the exposure
-    return np.where(blame.any(1) & (moments.n_controls > n_terms), trait, NO_TRAIT)
+    return np.where(blame.any(1) & (sums.n_controls > n_terms), trait, NO_TRAIT)
 
 
 def _cohort_grams(cohort_n_pre: Ints, n_required: int, block: Block) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..blocks.arrays import Bools, Floats, complement, ratio
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import PairMatrices
 from ..inference.unit_variance import LEAST_OWN_SHARE, shrink
 from ..predictor import control_grams
 from .factors import BASELINE, RECENCY_EXPONENT, BlockDesign, stacked_product
@@ -39,7 +40,7 @@ class InnovationVariance:
     leak: Floats  # (K, q, q) the later adopters' noise adds x leak xᵀ to a unit's squares
     control_variance: Floats  # (K,) the later adopters' mean, to which the rest are relative
     members: _Evidence  # each cohort's own units, in relative variances
-    spread: Floats  # (K, T, p, p) Σ_k P[i, k]² · relative variance[k], as a form in i's terms
+    spread: PairMatrices  # Σ_k P[i, k]² · relative variance[k], as a form in i's terms
     full_df: Floats  # (K,) the degrees of freedom of a unit without gaps
     has_log_weight: bool  # whether the last unpenalised term is the logarithm of a unit's weight
 
@@ -55,8 +56,10 @@ class InnovationVariance:
         control_variance[noiseless] = 0.0
         member_squares = ratio(sums.members.squares, control_variance)
         member_squares[noiseless] = sums.members.df[noiseless]
-        spread = model.sandwich(ratio(sums.meat, control_variance[:, None, None, None]))
-        spread[noiseless] = model.bread[noiseless]
+        spread = model.sandwich(sums.meat)
+        cohort = spread.pairs.cohort
+        spread.packed[:-1] *= ratio(np.ones(1), control_variance)[cohort, None]
+        spread.packed[:-1][noiseless[cohort]] = model.bread.packed[:-1][noiseless[cohort]]
         return InnovationVariance(
             innovation_fit=fit,
             leak=leak,
@@ -226,13 +229,14 @@ def _own_variances(fit: _InnovationFit, leak: Floats, block: Block) -> _OwnVaria
 class _VarianceSums(NamedTuple):
     later: _Evidence  # over the units that adopt after each cohort
     members: _Evidence  # over the cohort itself
-    meat: Floats  # (K, T, p, p) the controls' Gram matrices, weighted by their variances
+    meat: PairMatrices  # the controls' Gram matrices, weighted by their variances
 
 
 def _variance_sums(fit: _InnovationFit, leak: Floats, block: Block) -> _VarianceSums:
     cohort_n_pre = fit.model.cohort_n_pre
     own = _own_variances(fit, leak, block)
-    meat = control_grams(block, own.design.scores * np.sqrt(own.variance)[:, None], cohort_n_pre)
+    scaled_scores = own.design.scores * np.sqrt(own.variance)[:, None]
+    meat = control_grams(block, scaled_scores, fit.model.bread.pairs)
     squares = own.variance * own.df
 
     def sum_over(units: Bools) -> _Evidence:

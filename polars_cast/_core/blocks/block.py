@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, run_heads
 from .threads import thread_map
 
 Summary = TypeVar("Summary")
@@ -146,13 +146,13 @@ class Block:
 
         For x (K, r, n), `others` says which of the K goes with each period.
         """
-        later_heads = np.flatnonzero(np.diff(self.n_pre)) + 1
-        heads = [0, *later_heads.tolist()]  # each cohort's first unit
+        first = int(self.n_pre.searchsorted(periods.min(), "right"))  # no earlier unit counts
+        heads = (first + run_heads(self.n_pre[first:])).tolist()  # each cohort's first unit
         edges = pairwise([*heads, len(self.n_pre)])
         cohort_grams = [x[..., low:high] @ x[..., low:high].mT for low, high in edges]
 
         # Entry j sums cohort j and all that adopt later. One past the last cohort, it is 0.
-        latest_first = [np.zeros_like(cohort_grams[0]), *reversed(cohort_grams)]
+        latest_first = [np.zeros((*x.shape[:-1], x.shape[-2])), *reversed(cohort_grams)]
         from_cohort_on = np.stack(latest_first).cumsum(axis=0)[::-1]
         first_untreated_cohort = self.n_pre[heads].searchsorted(periods, "right")
         return np.asarray(from_cohort_on[first_untreated_cohort, *others])

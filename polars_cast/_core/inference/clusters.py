@@ -73,9 +73,9 @@ def _clustered(independent: RobustVariance, blocks: Blocks, clusters: Clusters) 
 
     # The clusters' sandwich replaces the units', unless a regressor hides some cluster's errors.
     if left_out.singled_out:
-        coef_cov = independent.coef_cov.copy()
+        coef_cov = independent.coef_cov.like() + independent.coef_cov
     else:
-        coef_cov = np.zeros_like(independent.coef_cov)
+        coef_cov = independent.coef_cov.like()
     bread = predictor.bread[pairs.cohort, pairs.period]
     meat = left_out.errors @ left_out.errors.mT
     coef_cov[pairs.cohort, pairs.period] += bread @ meat @ bread

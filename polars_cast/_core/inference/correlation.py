@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..blocks.arrays import Floats, Ints, ratio
+from ..blocks.pairs import unpack
 
 _NEGLIGIBLE = 1e-13  # an eigenvalue below this share of the largest is rounding
 
 
 class ErrorProducts(NamedTuple):
-    """The two sums above, (P, P) each. They add up over blocks."""
+    """The two sums above, (P, P) each, packed. They add up over blocks."""
 
     zz: Floats
     ww: Floats
@@ -31,7 +32,7 @@ class ErrorColumns(NamedTuple):
 
 def root_from_products(products: ErrorProducts) -> Floats:
     """(P, S) a square root of the correlation."""
-    covariance = ratio(products.zz, products.ww)
+    covariance = unpack(ratio(products.zz, products.ww))
     deviation = np.sqrt(np.diag(covariance))
     correlation = ratio(covariance, np.outer(deviation, deviation)).clip(-1, 1)
     np.fill_diagonal(correlation, 1.0)

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import PairMatrices
 from ..predictor import Projection
 from .from_model import SharedErrors
 
@@ -20,8 +21,8 @@ class VarianceEstimator(Protocol):
     """A mode of inference, fitted to one panel: docs/method.md, "Variances"."""
 
     @property
-    def coef_cov(self) -> Floats:
-        """(K, T, r, r) the sandwich. The controls' part of a cell's variance is x coef_cov xᵀ."""
+    def coef_cov(self) -> PairMatrices:
+        """The sandwich. The controls' part of a cell's variance is x coef_cov xᵀ."""
 
     @property
     def df(self) -> Floats:

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..blocks.arrays import Bools, Floats, Ints, check_size, outer, ratio
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import PairMatrices, pack
 from ..predictor import Predictor, Projection
 from .correlation import ErrorColumns, ErrorProducts, root_from_columns, root_from_products
 from .forecast_errors import BlockForecasts, ErrorModel
@@ -37,7 +38,7 @@ class RobustVariance:
     model: ErrorModel
     cohort_sizes: Ints  # (K,)
     base_variance: Floats  # (K, T) the own variance of a unit whose v is 1
-    coef_cov: Floats  # (K, T, r, r)
+    coef_cov: PairMatrices
     df: Floats  # (T,)
     clusters: ClusterErrors | None = None
     shared: None = None
@@ -171,7 +172,7 @@ class _Moments(NamedTuple):
     weight: Floats  # (K, T)
     e_squared: Floats  # (K, T) Σ weight · e²
     expected: Floats  # (K, T) Σ weight · what the v predict of e²
-    meat: Floats  # (K, T, r, r) Σ xᵀ x (e / (1 − h))²
+    meat: PairMatrices  # Σ xᵀ x (e / (1 − h))²
     n_with_sole: int  # cohorts that met a sole control
 
 
@@ -194,8 +195,8 @@ def _moments(model: ErrorModel, base_variance: Floats, block: Block) -> _Moments
     total_weight = np.zeros(base_variance.shape)
     e_squared = np.zeros(base_variance.shape)
     expected = np.zeros(base_variance.shape)
-    meat = np.zeros_like(model.predictor.bread)
-    width = meat.shape[-1]
+    meat = model.predictor.bread.like()
+    width = meat.width
     n_with_sole = 0
     for controls in forecasts.by_cohort():
         pairs = (controls.cohort, controls.periods)
@@ -257,12 +258,12 @@ def _serial_sums(
         if is_long[j]:
             sums[j] = ErrorColumns(z=[z], w=[w])
         else:
-            sums[j] = ErrorProducts(zz=z @ z.T, ww=w @ w.T)
+            sums[j] = ErrorProducts(zz=pack(z @ z.T), ww=pack(w @ w.T))
     return tuple(sums)
 
 
 def _no_controls(n_periods: int, *, is_long: bool) -> ErrorProducts | ErrorColumns:
     if is_long:
         return ErrorColumns(z=[], w=[])
-    shape = (n_periods, n_periods)
+    shape = n_periods * (n_periods + 1) // 2
     return ErrorProducts(zz=np.zeros(shape), ww=np.zeros(shape))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..blocks.arrays import Bools, Floats, Ints, complement, quadratic, ratio
 from ..blocks.block import Block, Blocks
+from ..blocks.pairs import PairMatrices
 from ..predictor import Predictor, Projection
 
 # The constants here are judgements. None was tuned alone: `benchmarks/coverage_study.py` measures
@@ -35,8 +36,8 @@ class UnitVariance(Protocol):
     """An estimator's measure of each unit's relative variance."""
 
     @property
-    def spread(self) -> Floats:
-        """(K, T, r, r) such that Σ_k P[i, k]² v[k] = x[i] spread x[i]ᵀ."""
+    def spread(self) -> PairMatrices:
+        """Such that Σ_k P[i, k]² v[k] = x[i] spread x[i]ᵀ."""
 
     @property
     def full_df(self) -> Floats:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...blocks.arrays import Bools, Floats, Ints, invert_grams, outer, ratio
+from ...blocks.arrays import Bools, Floats, GramInverses, Ints, invert_grams, outer, ratio, slabs
 from ...blocks.block import Block, Blocks
+from ...blocks.pairs import PairMatrices, Pairs
 from ...blocks.threads import thread_map
 from ...predictor import Predictor, control_grams
 from .subspaces import Factors, Residuals
 
 # It turns a direction that a unit's observed periods never show into a very wide interval.
 _UNSEEN_DIRECTION_RIDGE = 1e-9
-_EIGH_COST = 10  # of an element of a small matrix to invert, against one in a pass; a rough guess
 
 
 class LoadingVariance(NamedTuple):
@@ -31,7 +31,7 @@ class LoadingVariance(NamedTuple):
 class Imputation(Predictor):
     factors: Factors
     carry: Floats  # (K, T, r) (V^b[:a]ᵀ V^b[:a])⁻¹ V^b[t]ᵀ, so W[s, t] = V^b[s] · carry
-    point_bread: Floats  # (K, T, r, r) `bread` over all the controls, filled or not
+    point_bread: PairMatrices  # `bread` over all the controls, filled or not
 
     @staticmethod
     def fit(factors: Factors, rows: Block, n_controls: Ints) -> "Imputation":
@@ -42,22 +42,31 @@ class Imputation(Predictor):
         stacked_scores = projection.scores.reshape(n_cohorts * rank, -1)
         cross = (stacked_scores @ upper_fit.T).reshape(n_cohorts, rank, n_periods)
 
-        grams = factors.grams(rows, projection.scores)
-        invert = partial(_invert_by_period, factors)
-        inverted = thread_map(
-            invert, [grams.controls, grams.history], _EIGH_COST * grams.controls.size
-        )
-        (bread, controls_regular), (history_bread, history_regular) = inverted
-        within_horizon = np.arange(n_periods) < factors.horizon
+        bread = PairMatrices.for_treated(factors.cohort_n_pre, n_periods, rank)
+        slope = np.zeros((n_cohorts, n_periods, rank))
+        carry = np.zeros_like(slope)
+        estimable = np.zeros((n_cohorts, n_periods), dtype=bool)
+
+        def solve(cohorts: slice) -> None:
+            grams = factors.grams(rows, projection.scores, cohorts)
+            controls = _invert_by_period(factors, cohorts, grams.controls)
+            history = _invert_by_period(factors, cohorts, grams.history)
+            bread[cohorts] = controls.inverse
+            slope[cohorts] = np.einsum("jtpq,jqt->jtp", controls.inverse, cross[cohorts])
+            carry[cohorts] = np.einsum("jtpq,tq->jtp", history.inverse, factors.upper_basis)
+            estimable[cohorts] = controls.regular & history.regular
+
+        list(thread_map(solve, list(slabs(n_cohorts - 1, 2 * n_periods * rank**2))))
+        estimable[:, factors.horizon :] = False
         return Imputation(
             cohort_n_pre=factors.cohort_n_pre,
             n_terms=rank,
             n_controls=n_controls,
-            estimable=controls_regular & history_regular & within_horizon,
-            slope=np.einsum("jtpq,jqt->jtp", bread, cross),
+            estimable=estimable,
+            slope=slope,
             bread=bread,
             factors=factors,
-            carry=np.einsum("jtpq,tq->jtp", history_bread, factors.upper_basis),
+            carry=carry,
             point_bread=bread,
         )
 
@@ -68,8 +77,11 @@ class Imputation(Predictor):
         """
         rank = self.factors.rank
         observed = blocks.map_reduce(partial(_observed_controls, self.factors))
-        padding = self.factors.unused[:, None, None] * np.eye(rank)
-        bread, regular = invert_grams(observed.grams + padding)
+        bread = observed.grams
+        regular = np.zeros_like(self.estimable)
+        for pairs in bread.in_slabs():
+            padding = self.factors.unused[pairs.cohort, None] * np.eye(rank)
+            bread[pairs], regular[pairs] = invert_grams(bread[pairs] + padding)
         estimable = self.estimable & regular & (observed.n_linking > rank)
         return replace(self, n_controls=observed.n_controls, estimable=estimable, bread=bread)
 
@@ -103,17 +115,19 @@ class Imputation(Predictor):
         return LoadingVariance(without_gaps=float(without_gaps), gap_factor=gap_factor)
 
 
-def _invert_by_period(factors: Factors, grams: Floats) -> tuple[Floats, Bools]:
-    """Gram matrices (pairs, r, r) → their inverses (K, T, r, r), and (K, T) where those exist."""
-    n_cohorts = len(factors.cohort_n_pre)
-    inverses = np.zeros((n_cohorts, n_cohorts, factors.rank, factors.rank))
-    regular = np.zeros((n_cohorts, n_cohorts), dtype=bool)
-    inverses[factors.pairs], regular[factors.pairs] = invert_grams(grams)
-    return inverses[:, factors.upper], regular[:, factors.upper]
+def _invert_by_period(factors: Factors, cohorts: slice, grams: Floats) -> GramInverses:
+    """Some k cohorts' Gram matrices (pairs, r, r) → their inverses (k, T, r, r)."""
+    pairs = factors.pairs_of(cohorts)
+    shape = cohorts.stop - cohorts.start, len(factors.cohort_n_pre)
+    inverses = np.zeros((*shape, factors.rank, factors.rank))
+    regular = np.zeros(shape, dtype=bool)
+    places = pairs.own - cohorts.start, pairs.upper
+    inverses[places], regular[places] = invert_grams(grams)
+    return GramInverses(inverse=inverses[:, factors.upper], regular=regular[:, factors.upper])
 
 
 class _ObservedControls(NamedTuple):
-    grams: Floats  # (K, T, r, r)
+    grams: PairMatrices
     n_controls: Ints  # (T,)
     # (K, T) controls seen both in t and often enough before a: nothing else ties the two.
     n_linking: Floats
@@ -124,7 +138,7 @@ def _observed_controls(factors: Factors, block: Block) -> _ObservedControls:
     mask = projection.observed.astype(np.float64)
     has_history = factors.pre_period_mask @ mask > factors.rank  # (K, n)
     return _ObservedControls(
-        grams=control_grams(block, projection.scores, factors.cohort_n_pre),
+        grams=control_grams(block, projection.scores, Pairs.treated(factors.cohort_n_pre)),
         n_controls=projection.observed.sum(1),
         n_linking=has_history @ mask.T,
     )

@@ -13,6 +13,7 @@ import numpy as np
 from ...blocks.arrays import MOST_NUMBERS, Floats, Ints
 from ...blocks.block import Block, Blocks, BlockTransform, Contents
 from ...blocks.cohort_qr import CohortQR
+from ...blocks.pairs import PairMatrices
 from ...covariates.adjustment import adjust
 from ...estimate import Donors, Estimate, FitFlags, UnfittableError
 from ...fill import Filler, cells_by_history
@@ -113,7 +114,7 @@ class Cast(Estimate):
         return Donors(projection=projection, baseline=no_baseline, residual=projection.residual)
 
     @property
-    def point_bread(self) -> Floats:
+    def point_bread(self) -> PairMatrices:
         return self.predictor.point_bread
 
     def quality(self) -> dict[str, Floats]:

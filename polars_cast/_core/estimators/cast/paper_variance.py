@@ -13,6 +13,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, outer
 from ...blocks.block import Block, Blocks
+from ...blocks.pairs import PairMatrices
 from ...inference.protocols import ClusterErrors, CohortErrors, Sources
 from ...predictor import control_sums
 from .imputation import Imputation
@@ -41,10 +42,10 @@ class PaperVariance:
         return self
 
 
-def _meat(model: Imputation, hc3: bool, block: Block) -> Floats:
-    """(K, T, r, r) Σ_k E^b[k, t]² U^a[k]ᵀ U^a[k]"""
+def _meat(model: Imputation, hc3: bool, block: Block) -> PairMatrices:
+    """Σ_k E^b[k, t]² U^a[k]ᵀ U^a[k]"""
     errors = PaperBlockErrors(model, block, hc3=hc3)
-    return control_sums(errors.scores, errors.shared**2, model.cohort_n_pre)
+    return control_sums(errors.scores, errors.shared**2, model.bread.pairs)
 
 
 class PaperBlockErrors:

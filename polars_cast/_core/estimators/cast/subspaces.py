@@ -112,20 +112,25 @@ class Factors:
         """(K, r, n) U^a"""
         return self.project(rows, history=False).scores
 
-    def grams(self, rows: Block, scores: Floats) -> Grams:
-        """`scores` (K, r, n) are those of `rows`."""
-        a = self.pairs.own
-        b = self.pairs.upper
+    def pairs_of(self, cohorts: slice) -> RectanglePairs:
+        first, stop = self.pairs.own.searchsorted([cohorts.start, cohorts.stop])
+        return RectanglePairs(own=self.pairs.own[first:stop], upper=self.pairs.upper[first:stop])
+
+    def grams(self, rows: Block, scores: Floats, cohorts: slice | None = None) -> Grams:
+        """Of some cohorts, or of all. `scores` (K, r, n) are those of `rows`."""
+        cohorts = cohorts or slice(0, len(self.cohort_n_pre))
+        a, b = self.pairs_of(cohorts)
+        own = a - cohorts.start
         first_units = rows.n_pre.searchsorted(self.cohort_n_pre).tolist()
-        by_cohort = _range_grams(scores, [*first_units, len(rows.n_pre)])  # [cohort, a]
-        from_cohort_on = by_cohort[::-1].cumsum(0)[::-1]  # [b, a]
-        between_adoptions = _range_grams(self.basis, [0, *self.cohort_n_pre.tolist()])
-        before_adoption = between_adoptions.cumsum(0)  # [a, b]
+        by_cohort = _range_grams(scores[cohorts], [*first_units, len(rows.n_pre)])  # [cohort, own]
+        from_cohort_on = by_cohort[::-1].cumsum(0)[::-1]  # [b, own]
+        between_adoptions = _range_grams(self.basis, [0, *self.cohort_n_pre[cohorts].tolist()])
+        before_adoption = between_adoptions.cumsum(0)  # [own, b]
         padding = self.unused[..., None] * np.eye(self.rank)
         return Grams(
-            cohort=by_cohort.diagonal().transpose(2, 0, 1),
-            controls=from_cohort_on[b, a] + padding[a],
-            history=before_adoption[a, b] + padding[b],
+            cohort=by_cohort[cohorts].diagonal().transpose(2, 0, 1),
+            controls=from_cohort_on[b, own] + padding[a],
+            history=before_adoption[own, b] + padding[b],
         )
 
     def project(self, block: Block, *, history: bool = True) -> Residuals:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...blocks.arrays import Bools, Floats, Ints, complement, ratio
 from ...blocks.block import Block, Blocks
+from ...blocks.pairs import PairMatrices, Pairs
 from ...inference.unit_variance import LEAST_OWN_SHARE, shrink
 from ...predictor import control_grams
 from .imputation import Imputation
@@ -25,7 +26,7 @@ class ResidualVariance:
     model: Imputation
     mean_square: Floats  # (K,) of each rectangle's residuals, to which the rest are relative
     leak: Floats  # (K, r, r) others' noise adds U[k] leak U[k]ᵀ to unit k's mean square
-    spread: Floats  # (K, T, r, r) Σ_k P[i, k]² · relative variance[k] = U[i] spread U[i]ᵀ
+    spread: PairMatrices  # Σ_k P[i, k]² · relative variance[k] = U[i] spread U[i]ᵀ
     full_df: Floats  # (K,) the degrees of freedom of a unit without gaps
     has_log_weight: bool = False  # this estimator has no term for a unit's weight
 
@@ -33,12 +34,14 @@ class ResidualVariance:
     def fit(model: Imputation, blocks: Blocks) -> "ResidualVariance":
         sums = blocks.map_reduce(partial(_rectangle_sums, model.factors))
         mean_square = sums.mean_squares / sums.n_units
-        to_relative = ratio(np.ones_like(mean_square), mean_square)[:, None, None]
+        to_relative = ratio(np.ones_like(mean_square), mean_square)
+        spread = model.sandwich(sums.meat)
+        spread.packed[:-1] *= to_relative[spread.pairs.cohort, None]
         return ResidualVariance(
             model=model,
             mean_square=mean_square,
-            leak=sums.leak * to_relative,
-            spread=model.sandwich(sums.meat * to_relative[:, None]),
+            leak=sums.leak * to_relative[:, None, None],
+            spread=spread,
             full_df=_df_by_period(model.factors).sum(1),
         )
 
@@ -98,7 +101,7 @@ class _RectangleSums(NamedTuple):
     mean_squares: Floats  # (K,)
     n_units: Ints  # (K,)
     leak: Floats  # (K, r, r) Σ mean square[k] · U[k]ᵀ U[k]
-    meat: Floats  # (K, T, r, r) the same over each period's controls
+    meat: PairMatrices  # the same over each period's controls
 
 
 def _rectangle_sums(factors: Factors, block: Block) -> _RectangleSums:
@@ -111,5 +114,5 @@ def _rectangle_sums(factors: Factors, block: Block) -> _RectangleSums:
         mean_squares=mean_squares.sum(1),
         n_units=is_member.sum(1),
         leak=scaled_scores @ scaled_scores.mT,
-        meat=control_grams(block, scaled_scores, factors.cohort_n_pre),
+        meat=control_grams(block, scaled_scores, Pairs.treated(factors.cohort_n_pre)),
     )

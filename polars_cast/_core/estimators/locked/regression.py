@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from ...augmentation.factors import later_adopters
 from ...blocks.arrays import Bools, Floats, Ints
 from ...blocks.block import Block, Blocks
+from ...blocks.pairs import PairMatrices, Pairs, pack, unpack
 from ...inference.from_model import Stretches
 from ...predictor import Predictor, Projection
 from .epochs import Described, Epoch
@@ -130,7 +131,7 @@ class Model:
 
 @dataclass(frozen=True)
 class LockedRegression(Predictor):
-    """Its `bread` is (stretches, r, r)."""
+    """All the pairs of a stretch share one row of its `bread`."""
 
     model: Model
     stretches: Stretches
@@ -153,7 +154,12 @@ class LockedRegression(Predictor):
             n_controls=sums.n_controls,
             estimable=estimable,
             slope=slope,
-            bread=bread,
+            bread=PairMatrices(
+                pairs=Pairs(cohort=cohorts, period=periods),
+                packed=pack(bread),
+                row=stretches.stretch_of[epoch_of],
+                width=model.width,
+            ),
             model=model,
             stretches=stretches,
             n_usable=sums.n_usable,
@@ -163,7 +169,7 @@ class LockedRegression(Predictor):
         return self.model.project(block)
 
     def loads(self, cohorts: Ints, periods: Ints, scores: Floats) -> Floats:
-        return self.stretches.apply(self.bread, cohorts, periods, scores.T)
+        return self.stretches.apply(unpack(self.bread.packed), cohorts, periods, scores.T)
 
 
 class _Change(NamedTuple):

@@ -16,6 +16,7 @@ from scipy.linalg import cholesky
 
 from ...blocks.arrays import MOST_NUMBERS, Floats, Ints, complement, ratio
 from ...blocks.block import Block, Blocks
+from ...blocks.pairs import PairMatrices
 from ...estimate import UnfittableError
 from ...inference.from_model import SharedErrors
 from ...inference.protocols import CohortErrors, Sources
@@ -72,9 +73,9 @@ class LockedVariance:
         return True
 
     @property
-    def coef_cov(self) -> Floats:
-        """Nothing: `shared` takes its place."""
-        return np.zeros(0)
+    def coef_cov(self) -> PairMatrices:
+        """Nothing reads it: `shared` takes its place."""
+        return self.predictor.bread
 
     def for_block(self, block: Block) -> "LockedBlockErrors":
         return LockedBlockErrors(self, block, self.predictor.project(block))
