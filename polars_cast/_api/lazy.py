@@ -4,7 +4,6 @@ The answers are for each treated cell and each period. Of every row they keep on
 its period's place among them, and a stamp to show that it is still the same row.
 """
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from uuid import uuid4
@@ -23,14 +22,7 @@ from .._common.schema import (
 from .._panel.values.columns import Columns, by_name
 from .call import Call
 from .laziness import keeping_codes, on_whole_frame
-
-# Steps that may cost much, or give other rows or another order, if they are run again.
-_RUN_ONCE = re.compile(
-    r"(?i:python)|AGGREGATE|JOIN|UNIQUE|SORT|SLICE|CACHE|PIVOT|MERGE|\.(sample|shuffle|random)"
-    # A sum of floats may be taken in another order, and then differs in its last digits.
-    r"|\.(unique|mode|over|sum|mean|std|var|product|dot|skew|kurtosis|entropy)\("
-    r"|\.(cum_|rolling|ewm|cov|\w*corr)"
-)
+from .rereading import can_read_twice
 
 
 def infer_lazily(call: Call, names: Sequence[str]) -> pl.LazyFrame:
@@ -45,7 +37,7 @@ def infer_lazily(call: Call, names: Sequence[str]) -> pl.LazyFrame:
         with call.batch() as batch:
             return lazy_result(load, call.columns, call.options, batch)
 
-    if _can_read_twice(source):
+    if can_read_twice(source):
         # Apart from the query, or Polars would read once, and hold every column until the fit ends.
         load = source.select(**values, stamp=stamp).collect
         result = on_whole_frame(pl.LazyFrame({"once": [0]}), lambda _: fit(load), LAZY_SCHEMA)
@@ -100,14 +92,6 @@ def _along_rows(part: str) -> pl.Expr:
 
     inputs = pl.struct("row", part, n_rows=pl.col("slot").list.len())
     return inputs.map_batches(spread, pl.Float64)
-
-
-def _can_read_twice(source: pl.LazyFrame) -> bool:
-    """The plan's text is no API, so this is a guess. A wrong one is caught by the stamps."""
-    try:
-        return not _RUN_ONCE.search(source.explain(optimized=False))
-    except pl.exceptions.PolarsError:
-        return False
 
 
 def _stamp(columns: Columns, values: Mapping[str, pl.Expr]) -> pl.Expr:

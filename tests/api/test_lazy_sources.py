@@ -70,7 +70,7 @@ def test_a_file_that_changes_after_the_fit(panel, tmp_path, monkeypatch, engine,
 
 @each_change
 def test_a_source_wrongly_taken_to_be_steady_is_caught(panel, monkeypatch, engine, change, kept):
-    monkeypatch.setattr("polars_cast._api.lazy._can_read_twice", lambda _: True)
+    monkeypatch.setattr("polars_cast._api.lazy.can_read_twice", lambda _: True)
     query = infer(as_a_service_would([panel, CHANGES[change](panel)])).select(KEPT[kept])
     with pytest.raises(PanelError, match="changed between the fit and the result"):
         query.collect(engine=engine)
@@ -78,7 +78,7 @@ def test_a_source_wrongly_taken_to_be_steady_is_caught(panel, monkeypatch, engin
 
 @pytest.mark.parametrize("role", ["weights", "covariates", "cluster"])
 def test_every_fitted_column_is_checked(panel, monkeypatch, engine, role):
-    monkeypatch.setattr("polars_cast._api.lazy._can_read_twice", lambda _: True)
+    monkeypatch.setattr("polars_cast._api.lazy.can_read_twice", lambda _: True)
     reads = [panel.with_columns(x=1 + pl.col("unit") % groups) for groups in (20, 19)]
     query = infer(as_a_service_would(reads), estimator="augmented", **{role: "x"})
     with pytest.raises(PanelError, match="changed between the fit and the result"):
@@ -105,6 +105,7 @@ UNSTEADY = {
         q.select("unit", "treated_from").unique(), on="unit"
     ),
     "cached": lambda q: q.cache(),
+    "a union": lambda q: pl.union([q.filter(pl.col("unit") % 2 == side) for side in (0, 1)]),
 }
 
 

@@ -19,6 +19,7 @@ from polars.testing import assert_frame_equal
 
 from polars_cast import PanelError, fit_partitioned, infer_partitioned
 from polars_cast._partitioned import output
+from polars_cast._partitioned.failures import StorageError
 from polars_cast._partitioned.remote.location import RemoteLocation
 
 from ..panels import NAMES, fit, infer, quietly
@@ -234,8 +235,9 @@ def test_an_earlier_result_is_not_replaced(panel, out, expected):
     out.infer(panel)
     with pytest.raises(PanelError, match=r"never replaced.*an earlier run finished"):
         out.infer(panel, rank=1)
-    with pytest.raises(PanelError, match="inside another result"):
-        infer_partitioned(panel, f"{out.url}/again", **NAMES, storage_options=out.options)
+    for inside in ("again", "2026/06"):
+        with pytest.raises(PanelError, match="inside another result"):
+            infer_partitioned(panel, f"{out.url}/{inside}", **NAMES, storage_options=out.options)
     out.assert_finished(expected)
 
 
@@ -380,20 +382,43 @@ def test_no_task_file_or_repr_shows_credentials(stored_panel, out):
     assert_no_credentials("".join(shown))
 
 
-def test_keys_from_an_aws_profile(panel, out, expected, tmp_path, monkeypatch):
-    keys = f"[study]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n"
-    (tmp_path / "credentials").write_text(keys)
-    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
+def test_keys_and_address_from_an_aws_profile(panel, out, expected, tmp_path, monkeypatch):
+    endpoint = out.options["aws_endpoint_url"]
+    (tmp_path / "config").write_text(
+        f"[profile study]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n"
+        f"endpoint_url = {endpoint}\nregion = us-east-1\n"
+    )
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    address = {name: out.options[name] for name in ("aws_endpoint_url", "aws_region")}
     # Should the profile be missed, the client's next resort is then this server too.
-    monkeypatch.setenv("AWS_METADATA_ENDPOINT", address["aws_endpoint_url"])
-    options = address | {"aws_profile": "study"}
+    monkeypatch.setenv("AWS_METADATA_ENDPOINT", endpoint)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{endpoint}/missed")
+    monkeypatch.setenv("AWS_REGION", "us-east-1")
+    options = {"aws_profile": "study"}
     assert_same(out.infer(panel, storage_options=options, memory_budget=2**30), expected)
 
 
+def test_keys_that_reach_only_under_the_prefix(panel, out, expected, monkeypatch):
+    is_file = RemoteLocation.is_file
+
+    def forbidden_outside(file):
+        if not file.key.startswith(f"{out.key}/"):
+            raise StorageError("403 Forbidden")
+        return is_file(file)
+
+    monkeypatch.setattr(RemoteLocation, "is_file", forbidden_outside)
+    assert_same(out.infer(panel), expected)
+
+
 def test_every_kind_of_polars_option_is_taken(panel, out, expected):
-    more = {"aws_allow_http": "true", "connect_timeout": "9s", "retry_timeout_ms": 9000}
+    more = {
+        "aws_allow_http": "true",
+        "connect_timeout": "9s",
+        "retry_timeout_ms": 9000,
+        "aws_endpoint_url_s3": out.options["aws_endpoint_url"],
+        "disable_system_certificates": "false",
+        "AWS_S3_ALLOW_UNSAFE_RENAME": "true",
+    }
     assert_same(out.infer(panel, storage_options=out.options | more), expected)
 
 

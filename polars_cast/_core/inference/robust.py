@@ -9,6 +9,7 @@ term is x[i] coef_cov x[i]ᵀ, where coef_cov = bread · meat · bread. That is 
 of cells uses the same errors by the formula in `variance`.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -79,8 +80,10 @@ class RobustVariance:
         predictor = self.model.predictor
         n_pre = predictor.cohort_n_pre
         is_long = _long_cohorts(predictor, self.cohort_sizes)
+        waiting = deque(blocks.map_reduce(partial(_serial_sums, self.model, is_long)))
         roots = []
-        for j, sums in enumerate(blocks.map_reduce(partial(_serial_sums, self.model, is_long))):
+        for j in range(len(waiting)):
+            sums = waiting.popleft()  # freed as we go, since with many cohorts they are large
             if isinstance(sums, ErrorColumns):
                 later_adoptions = n_pre[j + 1 : -1] - n_pre[j]
                 root = root_from_columns(sums, edges=later_adoptions)

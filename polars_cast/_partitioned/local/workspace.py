@@ -144,9 +144,10 @@ def open_local_workspace(directory: Path) -> Iterator[Workspace]:
         )
     result_files(path)  # refuses a directory that holds anything else
     problems = []
-    if any(RESULT_NAME.fullmatch(file.name) for file in path.parent.glob("cast-*.parquet")):
+    outer = next(filter(_holds_result, path.parents), None)
+    if outer is not None:
         message = (
-            f"{path} lies inside another result, so a scan of {path.parent} will give the rows of "
+            f"{path} lies inside another result, so a scan of {outer} will give the rows of "
             "both. Give a directory beside that result."
         )
         problems.append(Problem(Code.NESTED_RESULT, message))
@@ -196,3 +197,7 @@ def _locked(space: LocalWorkspace) -> Iterator[None]:
             if set(scratch.iterdir()) <= {path}:
                 path.unlink(missing_ok=True)
                 scratch.rmdir()
+
+
+def _holds_result(folder: Path) -> bool:
+    return any(RESULT_NAME.fullmatch(file.name) for file in folder.glob("cast-*.parquet"))

@@ -4,8 +4,9 @@ import re
 from typing import Any
 
 from ..._common.errors import PanelError, show
+from . import aws
 from .location import RemoteLocation, Store
-from .options import check_options
+from .options import check_options, spelt_alike
 
 SCHEMES = ("s3", "s3a", "gs", "az", "azure", "abfs", "abfss", "adl")
 # Not `urlsplit`: Polars takes the key as it stands, so "#" and "%" mean nothing special in it.
@@ -40,7 +41,8 @@ def parse_url(text: str, options: dict[str, Any]) -> RemoteLocation:
             'Give a plain prefix, such as "s3://bucket/studies/result".'
         )
     check_options(options)
-    store = Store(
-        root=f"{url['scheme']}://{url['bucket']}", options={"timeout": _TIMEOUT} | options
-    )
+    options = {"timeout": _TIMEOUT} | spelt_alike(url["scheme"], options)
+    if url["scheme"].startswith("s3"):
+        options = aws.with_address(url["bucket"], options)
+    store = Store(root=f"{url['scheme']}://{url['bucket']}", options=options)
     return RemoteLocation(store=store, key=key)

@@ -109,7 +109,7 @@ class RemoteWorkspace(Workspace):
 @contextmanager
 def open_remote_workspace(directory: RemoteLocation) -> Iterator[Workspace]:
     _refuse_any(directory, directory.files())
-    if directory.key and directory.is_file():
+    if directory.key and _is_seen(directory):
         raise PanelError(f"{directory} is a file. Give an empty prefix.", Code.STORAGE)
     _refuse_place_inside_result(directory)
 
@@ -150,12 +150,20 @@ def _not_empty(directory: RemoteLocation, files: list[RemoteLocation]) -> PanelE
 
 def _refuse_place_inside_result(directory: RemoteLocation) -> None:
     """A scan of a prefix takes in all that lies under it, and so would mix the two results."""
-    parent_key, _, _ = directory.key.rpartition("/")
-    parent = replace(directory, key=parent_key)
-    with suppress(StorageError):  # the keys may not reach outside the prefix
-        if directory.key and any((parent / name).is_file() for name in (_MARKER, _CLAIM)):
+    parent = directory
+    while parent.key:
+        parent_key, _, _ = parent.key.rpartition("/")
+        parent = replace(directory, key=parent_key)
+        if _is_seen(parent / _MARKER) or _is_seen(parent / _CLAIM):
             raise PanelError(
                 f"{directory} lies inside another result, whose readers would get the rows of "
                 f"both. Give a prefix outside {parent}.",
                 Code.NESTED_RESULT,
             )
+
+
+def _is_seen(file: RemoteLocation) -> bool:
+    """Whether a file outside the prefix exists, as far as the keys may tell."""
+    with suppress(StorageError):
+        return file.is_file()
+    return False
