@@ -25,15 +25,26 @@ nav:
       - recipes.md
   - Manual:
       - intervals.md
-      - reference.md
       - input.md
       - Problems: problems.md
       - scale.md
       - migrating.md
+  - Reference:
+      - reference.md
+      - reference/results.md
+      - reference/checks.md
+      - reference/charts.md
+      - reference/planning.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/sales.md
+      - benchmarks/decisions.md
+      - benchmarks/nightly.md
+      - benchmarks/policy.md
+      - benchmarks/dirty.md
+      - benchmarks/speed.md
   - Background:
       - method.md
-      - benchmarks.md
-      - benchmarks/nightly.md
       - architecture.md
 
 validation:

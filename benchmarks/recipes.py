@@ -38,9 +38,9 @@ def transactions(random):
     truth = int((counts - untreated)[TREATED].sum())
     sold = long(counts, ADOPTION).filter(pl.col("outcome") > 0)
     return {
-        "Transactions": covers(overall(sold, "seasonal", scale="total", missing="zero"), truth),
+        "Transactions": covers(overall(sold, "locked", scale="total", missing="zero"), truth),
         "Transactions, with absent days as gaps": covers(
-            overall(sold, "seasonal", scale="total"), truth
+            overall(sold, "locked", scale="total"), truth
         ),
     }
 
@@ -48,8 +48,8 @@ def transactions(random):
 def several_outcomes(random, n_outcomes=5):
     frames = (long(orders(random, 0)[0], ADOPTION).with_columns(k=k) for k in range(n_outcomes))
     frame = pl.concat(frames)
-    each = covers(overall(frame, "seasonal", over="k"), 0)
-    widened = covers(overall(frame, "seasonal", over="k", level=1 - 0.05 / n_outcomes), 0)
+    each = covers(overall(frame, "locked", over="k"), 0)
+    widened = covers(overall(frame, "locked", over="k", level=1 - 0.05 / n_outcomes), 0)
     return {
         "Five outcomes, each": each,
         "Five outcomes, all together": float(each == 1),
@@ -78,7 +78,7 @@ def doses(random):
     dose = np.arange(N_UNITS)[:, None] % 2 + np.ones(TREATED.shape, int)
     counts, untreated = orders(random, LIFT * dose)
     truths = [(counts - untreated)[TREATED & (dose == each)].mean() for each in (1, 2)]
-    fit = polars_cast.fit(long(counts, ADOPTION, dose=dose), **NAMES, estimator="seasonal")
+    fit = polars_cast.fit(long(counts, ADOPTION, dose=dose), **NAMES, estimator="locked")
     difference = fit.effects("overall", by="dose", versus=1)
     return {
         "Each dose": covers(fit.effects("overall", by="dose"), pl.Series(truths)),
@@ -88,7 +88,7 @@ def doses(random):
 
 def stored(random):
     counts, _ = orders(random, 0)
-    fit = polars_cast.fit(long(counts, ADOPTION), **NAMES, estimator="seasonal")
+    fit = polars_cast.fit(long(counts, ADOPTION), **NAMES, estimator="locked")
     by_period = fit.effects("period", scale="total")
     total = abs(by_period["effect"].sum())
     critical = ((by_period["upper"] - by_period["effect"]) / by_period["se"]).mean()

@@ -5,15 +5,12 @@ from html import escape
 
 from .._fitting.registry import lookup
 from .._fitting.study import Study
-from .._tables.periods import summary_table
+from .._tables.periods import period_table
 from .answer import Fact, answer
 from .facts import facts
 from .numbers import number
 
 _MOST_ROWS = 12
-_CAPTION = (
-    "By period: the count of units whose interval is above, below or across 0, and the effect"
-)
 # No colours, so that it follows the notebook's light or dark theme.
 _CELL = "padding:2px 10px;border:none;vertical-align:top;"
 _RULE = "border-bottom:1px solid rgba(128,128,128,.6);"
@@ -25,7 +22,9 @@ _RIGHT = "text-align:right;"
 class Display:
     title: str
     answer: str
+    warnings: list[Fact]
     facts: list[Fact]
+    caption: str
     header: list[str]
     rows: list[list[str]]
 
@@ -37,7 +36,9 @@ class Display:
         return Display(
             title=f"{lookup(study.options.estimator).title} fit of {study.columns.outcome.name}",
             answer=overall.text(),
-            facts=[*overall.facts, *facts(study), *(Fact("Warnings", text) for text in warnings)],
+            warnings=[Fact("Warnings", text) for text in warnings],
+            facts=[*overall.facts, *facts(study)],
+            caption=_caption(study),
             header=[study.periods.name, *headings.values()],
             rows=_rows(study, list(headings)),
         )
@@ -46,13 +47,17 @@ class Display:
         table = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         table_lines = ["  ".join(map(str.rjust, row, widths)) for row in table]
-        fact_lines = [f"{fact.name}: {fact.text}" for fact in self.facts]
-        return "\n".join([self.title, self.answer, "", *fact_lines, "", _CAPTION, *table_lines])
+        paragraphs = [
+            [self.title, self.answer, *map(_line, self.warnings)],
+            [*map(_line, self.facts)],
+            [self.caption, *table_lines],
+        ]
+        return "\n\n".join("\n".join(lines) for lines in paragraphs)
 
     def html(self) -> str:
         fact_rows = [
             _cell("th", fact.name, _LEFT + "white-space:nowrap") + _cell("td", fact.text, _LEFT)
-            for fact in self.facts
+            for fact in (*self.warnings, *self.facts)
         ]
         header = "".join(_cell("th", name, _RIGHT + _RULE) for name in self.header)
         body = ["".join(_cell("td", text, _RIGHT) for text in row) for row in self.rows]
@@ -62,23 +67,40 @@ class Display:
             f'font-variant-numeric:tabular-nums"><strong>{escape(self.title)}</strong>'
             f'<div style="margin:6px 0;font-size:1.1em">{escape(self.answer)}</div>'
             f"{_table(fact_rows)}"
-            f'<div style="margin-top:12px">{escape(_CAPTION)}</div>{_table([header, *body])}</div>'
+            f'<div style="margin-top:12px">{escape(self.caption)}</div>'
+            f"{_table([header, *body])}</div>"
         )
 
 
+def _line(fact: Fact) -> str:
+    return f"{fact.name}: {fact.text}"
+
+
+def _caption(study: Study) -> str:
+    if _is_robust(study):
+        return f"By period: the effect and its {study.options.level * 100:g}% interval"
+    return (
+        "By period: the count of units whose interval is above, below or across 0, and the effect"
+    )
+
+
+def _is_robust(study: Study) -> bool:
+    return study.options.inference == "robust"
+
+
 def _headings(study: Study) -> dict[str, str]:
-    """The summary's columns to show, each with its heading."""
-    headings = {
-        "positive": "above 0",
-        "negative": "below 0",
-        "null": "across 0",
-        "atet": "mean effect",
-        "atet_se": "se",
-    }
+    """The columns to show, each with its heading."""
+    effects = {"atet": "mean effect"}
     if study.columns.weighted:
-        headings["atet"] = "unweighted mean"
-        headings["population_effect"] = "population effect"
-        headings["population_effect_se"] = "se"
+        effects = {"atet": "unweighted mean", "population_effect": "population effect"}
+    if _is_robust(study):
+        headings, uncertainty = {}, ["lower", "upper"]
+    else:  # as in the paper's own table
+        headings = {"positive": "above 0", "negative": "below 0", "null": "across 0"}
+        uncertainty = ["se"]
+    for name, heading in effects.items():
+        headings[name] = heading
+        headings |= {f"{name}_{part}": part for part in uncertainty}
     return headings
 
 
@@ -86,10 +108,12 @@ def _rows(study: Study, names: list[str]) -> list[list[str]]:
     # Under a name of ours, since the user's may be that of another column.
     periods = study.periods.alias("period")
     cells = study.estimate.cells.kept()
-    summary = summary_table(cells, periods, study.options.level, weighted=study.columns.weighted)
+    table = period_table(
+        cells, periods, study.options.level, names, weighted=study.columns.weighted
+    )
     rows = [
         [str(row["period"]), *(number(row[name]) for name in names)]
-        for row in summary.iter_rows(named=True)
+        for row in table.iter_rows(named=True)
     ]
     if len(rows) <= _MOST_ROWS:
         return rows

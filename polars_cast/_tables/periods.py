@@ -1,5 +1,7 @@
 """Each period's average effect and population effect, and the paper's summary table of them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -8,6 +10,8 @@ from .._core.blocks.arrays import Floats
 from .._core.inference.cells import TreatedCells
 from .._core.inference.contrasts import Contrasts, Grouping
 from .._core.inference.totals import Totals, estimate_totals
+
+_SIGNS = "positive", "negative", "null"  # counts of units, by where their intervals lie
 
 
 def period_values(cells: TreatedCells, level: float, *, weighted: bool) -> dict[str, Floats]:
@@ -36,17 +40,21 @@ def _with_interval(name: str, totals: Totals, divisor: Floats | float) -> dict[s
     }
 
 
+def period_table(
+    cells: TreatedCells, periods: pl.Series, level: float, names: Sequence[str], *, weighted: bool
+) -> pl.DataFrame:
+    """A row for each period that has an effect. `names` are from PERIOD_COLUMNS and _SIGNS."""
+    values = period_values(cells, level, weighted=weighted)
+    columns = {name: pl.Series(name, column) for name, column in values.items()}
+    if set(_SIGNS) & set(names):
+        counts = zip(_SIGNS, cells.signs(level), strict=True)
+        columns |= {name: pl.Series(name, count) for name, count in counts}
+    table = side_by_side([periods, *(columns[name] for name in names)])
+    return table.filter(~np.isnan(values["atet"]))
+
+
 def summary_table(
     cells: TreatedCells, periods: pl.Series, level: float, *, weighted: bool
 ) -> pl.DataFrame:
-    positive, negative, null = cells.signs(level)
-    values = period_values(cells, level, weighted=weighted)
-    shown = "atet", "atet_se", "population_effect", "population_effect_se"
-    columns = [
-        periods,
-        pl.Series("positive", positive),
-        pl.Series("negative", negative),
-        pl.Series("null", null),
-        *(pl.Series(name, values[name]) for name in shown),
-    ]
-    return side_by_side(columns).filter(~np.isnan(values["atet"]))
+    names = *_SIGNS, "atet", "atet_se", "population_effect", "population_effect_se"
+    return period_table(cells, periods, level, names, weighted=weighted)

@@ -1,4 +1,4 @@
-"""The total effect set against what was spent: docs/reference.md, "Returns"."""
+"""The total effect set against what was spent: docs/reference/results.md."""
 
 from collections.abc import Iterator
 

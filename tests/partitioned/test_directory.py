@@ -127,9 +127,10 @@ def test_the_directory_keeps_its_mode_and_lends_it_to_the_scratch(panel, tmp_pat
             assert [stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir()] == [mode] * 2
 
 
-def test_a_result_inside_another_is_warned_of(panel, tmp_path, earlier):
+@pytest.mark.parametrize("inside", ["out", "out/2026/06"])
+def test_a_result_inside_another_is_warned_of(panel, tmp_path, earlier, inside):
     with pytest.warns(PanelWarning, match="inside another result"):
-        partitioned(panel, tmp_path / "out", rank=2)
+        partitioned(panel, tmp_path / inside, rank=2)
 
 
 def test_a_file_managers_litter_does_not_block_a_run(panel, tmp_path, earlier):

@@ -57,16 +57,15 @@ def likeliest_covariance(evidence: Evidence, season: int) -> Covariance:
         return best
     lags = np.abs(evidence.positions[:, None] - evidence.positions)
     every_lag = np.arange(lags.max() + 1)
-    noise = np.eye(len(lags))
-    # The trace of a product of symmetric matrices, from the lower triangle of one of them.
-    lower_steps = np.tril(steps) + np.tril(steps, -1)
+    factor = _square_root(steps)
 
     @cache
     def deviance(model: Covariance) -> float:
-        covariance = between_steps(model.at(every_lag)[lags] + noise)
-        root, _ = lapack.dpotrf(covariance, lower=True)
-        inverse, _ = lapack.dpotri(root, lower=True)
-        squares = np.einsum("st,st->", inverse, lower_steps)
+        """log trace(K⁻¹ · steps) + log det(K) / (W − 1), with K that of the steps."""
+        by_lag = model.at(every_lag) + (every_lag == 0)
+        root, _ = lapack.dpotrf(between_steps(by_lag[lags]).T, lower=True, overwrite_a=True)
+        whitened, _ = lapack.dtrtrs(root, factor, lower=True)
+        squares = np.square(whitened).sum()
         return round(float(np.log(squares) + 2 * np.log(root.diagonal()).mean()), _TIE)
 
     for _ in range(_ROUNDS):
@@ -76,3 +75,9 @@ def likeliest_covariance(evidence: Evidence, season: int) -> Covariance:
         pairs = product(_TRANSIENTS, _PERSISTENCES)
         best = min((best._replace(transient=a, persistence=rho) for a, rho in pairs), key=deviance)
     return best
+
+
+def _square_root(products: Floats) -> Floats:
+    """(W, r) F, with F Fᵀ = products. With a long season, the rank r is far less than W."""
+    root, pivots, rank, _ = lapack.dpstrf(products, lower=True)
+    return np.asarray(np.tril(root)[np.argsort(pivots), :rank])
