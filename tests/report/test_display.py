@@ -8,7 +8,8 @@ from ..panels import fit, quietly
 
 def test_the_warnings_follow_the_answer(panel):
     gappy = panel.filter((pl.col("unit") != 3) | (pl.col("period") != 4))
-    result = quietly(fit, gappy, estimator="augmented")
+    with quietly():
+        result = fit(gappy, estimator="augmented")
     _, answer, warning, *_ = str(result).splitlines()
     assert answer.startswith("The treatment")
     assert warning == f"Warnings: {result.problems()['message'][0]}"
