@@ -17,6 +17,8 @@ from aca_charts import TILES
 
 from polars_cast import PanelWarning
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

@@ -79,7 +79,7 @@ def _settings(study: Study) -> Iterator[Fact]:
         how = "as the untreated units show" if options.season == "auto" else "as given"
         if choices.seasons:
             length = " and ".join(map(str, choices.seasons)) + " periods"
-            how = "each as far as the history shows it"
+            how = "with a strength learnt from the history"
         yield Fact("Season", f"{length}, {how}")
     share = choices.baseline_slope_shrinkage
     if share is not None:

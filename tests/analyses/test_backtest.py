@@ -86,6 +86,7 @@ def test_an_earlier_test_fails_it_until_its_periods_are_left_out():
     assert cured["joint_p_value"][0] > 0.05
 
 
+@pytest.mark.slow
 def test_the_backtests_are_even_where_nothing_happened():
     frames = [history(60, seed).with_columns(draw=seed) for seed in range(60)]
     frame = pl.concat(frames).with_columns(on=(unit < 6) & (period > 53))

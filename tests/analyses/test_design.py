@@ -15,6 +15,8 @@ from polars_cast._analyses.design import backtests
 
 from ..panels import long, quietly
 
+pytestmark = pytest.mark.slow
+
 unit, period, outcome = pl.col("unit"), pl.col("period"), pl.col("outcome")
 PANEL = {"unit": "unit", "time": "period", "outcome": "outcome"}
 

@@ -48,6 +48,7 @@ def test_it_is_the_peers_with_never_treated_controls(shared, name):
     assert_allclose(table["event_time", "effect"], theirs["event_time", "effect"], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_on_heavy_tailed_spending(shared):
     with quietly():
         cohorts = fit(rollout("hospital"), **DID).effects("cohort")
@@ -133,6 +134,7 @@ def test_a_unit_without_a_baseline_is_named(staggered):
         fitted.event_study()
 
 
+@pytest.mark.slow
 def test_the_joint_test_and_the_band_hold_where_nothing_happened():
     def draw(seed):
         random = np.random.default_rng(seed)

@@ -2,12 +2,15 @@
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polars_cast import PanelError
 
 from ..panels import ADDED, MODES, fit, infer, long, quietly
+
+pytestmark = pytest.mark.slow
 
 ODD_NUMBERS = [None, float("nan"), float("inf"), 0.0, -1.0, 1e300, 1e55, 1e-300, 2.5]
 ODD_TEXT = [None, "", "NA", "x", "1,5", "1.234", "2014Q1", "1/2/2003", "never", "0", "Mar-14", "5%"]

@@ -17,6 +17,8 @@ from polars_cast._common import progress
 
 from ..panels import NAMES
 
+pytestmark = pytest.mark.slow
+
 unit, period = pl.col("unit"), pl.col("period")
 OVER = NAMES | {"over": "product"}
 

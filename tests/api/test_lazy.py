@@ -89,6 +89,7 @@ for engine in ["in-memory", "streaming"]:
 
 
 @pytest.mark.parametrize("threads", ["1", "2"])
+@pytest.mark.slow
 def test_several_fits_in_one_query_finish(threads):
     done = subprocess.run(
         [sys.executable, "-c", SEVERAL_FITS],

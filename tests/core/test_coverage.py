@@ -10,6 +10,8 @@ from harness import seeded
 
 from ..panels import infer, long, quietly
 
+pytestmark = pytest.mark.slow
+
 
 def mean_of(draw, draws):
     return pl.DataFrame([seeded(draw, seed) for seed in range(draws)]).mean().row(0, named=True)

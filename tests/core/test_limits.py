@@ -13,6 +13,8 @@ from polars_cast._core.inference import robust
 
 from ..panels import MODES, fit, quietly
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("inference", MODES)
 def test_a_long_panel_needs_nothing_as_large_as_periods_squared(inference):

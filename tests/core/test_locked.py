@@ -160,6 +160,7 @@ def test_tables_agree_with_each_other(staggered):
     assert staggered.slopes()["slope"].item() == pytest.approx(30, rel=0.3)
 
 
+@pytest.mark.slow
 def test_it_has_every_check_and_chart(staggered, tmp_path):
     assert "Season: 7 periods" in repr(staggered)
     with quietly():

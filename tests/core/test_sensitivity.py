@@ -171,6 +171,7 @@ def test_smoothness_covers_with_the_bias_at_the_edge():
     assert 0.945 <= np.mean(np.abs(draws @ weights) <= margin) <= 0.955
 
 
+@pytest.mark.slow
 def test_smoothness_covers_when_its_covariance_is_estimated_from_few_units():
     """The contrast is chosen to suit that estimate, which then flatters it."""
     n_periods, df = 9, 12

@@ -13,6 +13,8 @@ from polars_cast import PanelWarning
 
 from ..panels import NAMES, fit, long, quietly
 
+pytestmark = pytest.mark.slow
+
 unit, period, outcome = pl.col("unit"), pl.col("period"), pl.col("outcome")
 PANEL = {name: NAMES[name] for name in ("unit", "time", "outcome")}
 

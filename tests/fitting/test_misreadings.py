@@ -89,6 +89,7 @@ def test_design_can_be_told_that_a_name_is_no_logarithm():
         assert polars_cast.design(history, **brief, outcome=name).height == 1
 
 
+@pytest.mark.slow
 def test_the_version_and_the_report_need_no_installed_package(tmp_path):
     assert polars_cast.__version__ == version("polars-cast")
     program = f"""

@@ -26,6 +26,8 @@ from ..panels import NAMES, fit, infer, quietly
 from .test_input import Meddling
 from .test_partitioned import Twice, assert_same, die_once_while_writing, period, unit
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"memory_budget": 150_000, "rank": 2}  # two buckets of `panel`
 TOKEN = "example-session-token"
 

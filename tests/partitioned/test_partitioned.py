@@ -17,6 +17,8 @@ from polars_cast._partitioned import output
 
 from ..panels import MODES, NAMES, fit, infer, quietly
 
+pytestmark = pytest.mark.slow
+
 unit, period = pl.col("unit"), pl.col("period")
 FEW_BUCKETS = 200_000
 

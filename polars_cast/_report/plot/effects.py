@@ -16,7 +16,7 @@ _PLACEBO = "Placebo, before treatment"
 _EFFECT = "Effect"
 _SEPARATE_FITS = [
     "Shaded: a separate fit with an earlier baseline, so do not read the two parts as one series.",
-    "For leads and lags that share a baseline, use plot.event_study().",
+    "For leads and lags that share a baseline, use the event study chart.",
 ]
 _WIDEST = 6  # times the first effect's interval, beyond which one would flatten the chart
 _PALETTE = {_PLACEBO: style.ORANGE, _EFFECT: style.BLUE}

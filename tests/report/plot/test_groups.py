@@ -11,6 +11,8 @@ from ...panels import fit
 from .test_names import WORDS, seen
 from .test_plot import HOSTILE, data, drawn
 
+pytestmark = pytest.mark.slow
+
 unit, period = pl.col("unit"), pl.col("period")
 
 

@@ -11,6 +11,8 @@ from polars_cast import plot_power, simulate
 from ...panels import fit
 from .test_plot import Tags, data, drawn
 
+pytestmark = pytest.mark.slow
+
 unit, period = pl.col("unit"), pl.col("period")
 WORDS = [
     *["constructor", "toString", "toLocaleString", "valueOf", "hasOwnProperty", "isPrototypeOf"],

@@ -230,7 +230,7 @@ def test_the_event_study_is_its_table_and_the_older_chart_points_to_it(positive)
     table = fitted.event_study(3, by="half", simultaneous=True)
     np.testing.assert_allclose(data(chart)["x", "lower"], table["event_time", "lower"])
     assert "lags can differ" in words(chart)
-    assert "use plot.event_study()" in words(fitted.plot.effects("event_time", placebo=2))
+    assert "use the event study chart" in words(fitted.plot.effects("event_time", placebo=2))
 
 
 def test_lags_that_would_flatten_the_event_study_are_cut_unless_asked_for():

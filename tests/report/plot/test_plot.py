@@ -113,6 +113,7 @@ def test_axes_show_real_periods(panel, spell, label):
 
 
 @pytest.mark.parametrize("shape", [(24_000, 12), (12, 6000)])  # past Altair's 5,000 rows
+@pytest.mark.slow
 def test_charts_of_large_panels_stay_small(shape):
     fitted = fit(simulate(*shape, n_cohorts=3), rank=2)
     assert (
@@ -145,6 +146,7 @@ def hostile(panel):
         return fit(frame, unit="image", time=f"{HOSTILE}t", outcome=HOSTILE)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_charts(hostile):
     """Writing the page also checks each chart against the schema."""
     for chart in charts(hostile, f"{HOSTILE}1"):

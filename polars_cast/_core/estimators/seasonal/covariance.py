@@ -62,8 +62,9 @@ def likeliest_covariance(evidence: Evidence, season: int) -> Covariance:
     @cache
     def deviance(model: Covariance) -> float:
         """log trace(K⁻¹ · steps) + log det(K) / (W − 1), with K that of the steps."""
-        by_lag = model.at(every_lag) + (every_lag == 0)
-        root, _ = lapack.dpotrf(between_steps(by_lag[lags]).T, lower=True, overwrite_a=True)
+        covariance = model.at(every_lag)[lags]
+        covariance[np.diag_indices_from(covariance)] += 1  # the noise
+        root, _ = lapack.dpotrf(between_steps(covariance).T, lower=True, overwrite_a=True)
         whitened, _ = lapack.dtrtrs(root, factor, lower=True)
         squares = np.square(whitened).sum()
         return round(float(np.log(squares) + 2 * np.log(root.diagonal()).mean()), _TIE)
