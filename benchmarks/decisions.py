@@ -3,7 +3,6 @@
 python benchmarks/decisions.py [lift] [power] [exits] [geolift] [--draws 200]
 """
 
-import argparse
 import warnings
 from functools import partial
 from itertools import product
@@ -19,6 +18,7 @@ from harness import (
     papers_adoption,
     read_matrix,
     repeat,
+    run_parts,
     show,
 )
 
@@ -142,17 +142,6 @@ def geolift(_):
     show(history.cast_panel.power(**names, test="test", periods=[7, 15, 30]))
 
 
-def main():
-    parts = {part.__name__: part for part in (lift, power, exits, geolift)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int, default=200)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", polars_cast.PanelWarning)
-    for name in arguments.parts:
-        print(name)
-        parts[name](arguments.draws)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", polars_cast.PanelWarning)
+    run_parts(__doc__, lift, power, exits, geolift, draws=200)

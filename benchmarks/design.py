@@ -3,7 +3,6 @@
 python benchmarks/design.py [choices] [peer] [promises] [swaps] [speed] [--draws N]
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
@@ -11,7 +10,7 @@ from unittest.mock import patch
 
 import numpy as np
 import polars as pl
-from harness import in_fresh_process, long, show
+from harness import in_fresh_process, long, run_parts, show
 from market_panels import LONGEST_TEST, market_panels, sales, window
 from seasonal import PANEL, by_panel, overall, study
 
@@ -221,16 +220,5 @@ def speed(_):
     show(rows, 1)
 
 
-def main():
-    parts = {part.__name__: part for part in (choices, peer, promises, swaps, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        print(name)
-        parts[name](arguments.draws)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, choices, peer, promises, swaps, speed)

@@ -3,7 +3,6 @@
 python benchmarks/dirty_files.py [files] [sizes] [loads] [alarms] [--draws 200]
 """
 
-import argparse
 import warnings
 from functools import partial
 
@@ -11,7 +10,7 @@ import dirty_designs as designs
 import numpy as np
 import polars as pl
 import size_designs
-from harness import ESTIMATORS, NAMES, covers, long, repeat, show
+from harness import ESTIMATORS, NAMES, covers, long, repeat, run_parts, show
 from market_panels import invented_test, market_panels
 
 import polars_cast
@@ -115,16 +114,5 @@ def alarms(draws):
     by_design({name: partial(last_day, name) for name in market_panels()}, draws)
 
 
-def main():
-    parts = {part.__name__: part for part in (files, sizes, loads, alarms)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int, default=200)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        print(name)
-        parts[name](arguments.draws)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, files, sizes, loads, alarms, draws=200)

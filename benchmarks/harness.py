@@ -108,12 +108,12 @@ def show(rows, decimals=3):
         print(pl.DataFrame(rows), end="\n\n", flush=True)
 
 
-def run_parts(description, *parts):
-    """Run the parts that the command line names, or all. Each is given `--draws`, or None."""
+def run_parts(description, *parts, draws=None):
+    """Run the parts that the command line names, or all. Each is given `--draws`, or `draws`."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", default=list(by_name))
-    parser.add_argument("--draws", type=int)
+    parser.add_argument("--draws", type=int, default=draws)
     arguments = parser.parse_args()
     for name in arguments.parts:
         print(name)

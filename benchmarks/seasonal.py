@@ -3,14 +3,13 @@
 python benchmarks/seasonal.py [accuracy] [intervals] [bias] [power] [cycles] [cost] [--draws N]
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
 
 import numpy as np
 import polars as pl
-from harness import NAMES, in_fresh_process, long, repeat, show
+from harness import NAMES, in_fresh_process, long, repeat, run_parts, show
 from market_panels import RULES, invented_test, market_panels, sales
 
 import polars_cast
@@ -172,16 +171,5 @@ def cost(_):
     show(rows, 2)
 
 
-def main():
-    parts = {part.__name__: part for part in (accuracy, intervals, bias, power, cycles, cost)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        print(name)
-        parts[name](arguments.draws)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, accuracy, intervals, bias, power, cycles, cost)
