@@ -94,3 +94,8 @@ class CellGrid:
             f"pre-periods or controls, or no outcome in {cure}"
         )
         return [Problem(Code.UNTESTED_UNITS, message)]
+
+
+def with_weights(scale: Scale) -> Scale:
+    """The scale for cells that a `CellGrid` has weighed. For a plain mean, its weights are 1."""
+    return "weighted_mean" if scale == "mean" else scale

@@ -28,7 +28,7 @@ from .._tables.horizons import horizon_problems
 from .._tables.labels import Splits
 from .._tables.logarithms import logarithm_problems
 from .._tables.returns import labels_of_counted_cells
-from .cell_grid import CellGrid
+from .cell_grid import CellGrid, with_weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +92,7 @@ def event_study(
         totals = totals.with_simultaneous_band(options.level, seed=0)
 
     split = np.unique(units.label)[label]
-    table = scaled_table(times[time], split, totals, _weighted(scale), options)
+    table = scaled_table(times[time], split, totals, with_weights(scale), options)
     leads = np.flatnonzero(table.position < -1)
     joint = totals.take(leads).joint_p_value if len(leads) else np.nan
     columns = [
@@ -106,11 +106,6 @@ def event_study(
     problems += logarithm_problems(study.columns.outcome, options, scale)
     problems += horizon_problems(study.estimate, study.columns.time, options)
     return Findings(side_by_side(columns), problems)
-
-
-def _weighted(scale: Scale) -> Scale:
-    """For a plain mean, the units' weights are 1."""
-    return "weighted_mean" if scale == "mean" else scale
 
 
 def _outcomes(study: Study) -> Floats:

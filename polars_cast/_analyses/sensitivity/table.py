@@ -18,7 +18,7 @@ from ..._core.sensitivity.smoothness import Smoothness
 from ..._fitting.study import Study
 from ..._tables.effect_table import Statistics, lift_problems, no_effect, on_scale
 from ..._tables.logarithms import logarithm_problems
-from ..cell_grid import CellGrid
+from ..cell_grid import CellGrid, with_weights
 from .placebos import Target, estimate_placebos
 
 _MAGNITUDES = np.array([0, 0.5, 1, 1.5, 2])  # as is customary
@@ -51,9 +51,7 @@ def sensitivity(
     _check_has_cells(study, target)
     grid = CellGrid.of_fit(study, weighted=target.weighted)
     wanted = target.weights(grid)
-    # For a plain mean, those weights are 1.
-    headline_scale = "weighted_mean" if scale == "mean" else scale
-    headline = grid.table(wanted, np.zeros(wanted.shape, dtype=np.int64), headline_scale)
+    headline = grid.table(wanted, np.zeros(wanted.shape, dtype=np.int64), with_weights(scale))
 
     is_smoothness = restriction == "smoothness"
     placebos = estimate_placebos(

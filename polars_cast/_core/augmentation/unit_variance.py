@@ -57,9 +57,9 @@ class InnovationVariance:
         member_squares = ratio(sums.members.squares, control_variance)
         member_squares[noiseless] = sums.members.df[noiseless]
         spread = model.sandwich(sums.meat)
-        cohort = spread.pairs.cohort
-        spread.packed[:-1] *= ratio(np.ones(1), control_variance)[cohort, None]
-        spread.packed[:-1][noiseless[cohort]] = model.bread.packed[:-1][noiseless[cohort]]
+        spread.scale(ratio(np.ones(1), control_variance))
+        is_noiseless = noiseless[spread.pairs.cohort]
+        spread.packed[:-1][is_noiseless] = model.bread.packed[:-1][is_noiseless]
         return InnovationVariance(
             innovation_fit=fit,
             leak=leak,

@@ -69,6 +69,10 @@ class PairMatrices:
         """Zeros for the same pairs."""
         return replace(self, packed=np.zeros(self.packed.shape))
 
+    def scale(self, by_cohort: Floats) -> None:
+        """Multiply each cohort's matrices by its factor (K,), in place."""
+        self.packed[:-1] *= by_cohort[self.pairs.cohort, None]
+
     def in_slabs(self) -> Iterator[Pairs]:
         return (pairs for _, pairs in self.pairs.in_slabs(self.width))
 

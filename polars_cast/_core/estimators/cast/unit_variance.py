@@ -36,7 +36,7 @@ class ResidualVariance:
         mean_square = sums.mean_squares / sums.n_units
         to_relative = ratio(np.ones_like(mean_square), mean_square)
         spread = model.sandwich(sums.meat)
-        spread.packed[:-1] *= to_relative[spread.pairs.cohort, None]
+        spread.scale(to_relative)
         return ResidualVariance(
             model=model,
             mean_square=mean_square,
